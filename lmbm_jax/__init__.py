@@ -1,0 +1,1 @@
+"""The limited memory bundle method in JAX."""
