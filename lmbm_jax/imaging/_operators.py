@@ -1,0 +1,109 @@
+"""Linear operators on images: finite differences and blur."""
+
+import functools
+import math
+from typing import Literal
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from lmbm_jax.imaging._inputs import as_float, as_psf, spatial_axes
+
+Mode = Literal["reflect", "mirror", "nearest", "constant", "wrap", "valid"]
+
+# scipy.ndimage's name for each border, and jnp.pad's.
+_PAD_MODES = {
+    "reflect": "symmetric",
+    "mirror": "reflect",
+    "nearest": "edge",
+    "constant": "constant",
+    "wrap": "wrap",
+}
+# On a CPU the FFT overtakes direct convolution between 5 × 5 and 7 × 7.
+_MOST_DIRECT_TAPS = 25
+
+
+def differences(
+    image: ArrayLike, *, channel_axis: int | None = None
+) -> tuple[Float[Array, "..."], ...]:
+    """Forward differences u[i + 1] − u[i], one array for each spatial axis.
+
+    Each has the image's shape, and is 0 at the far border.
+    """
+    image = as_float(image)
+    return tuple(difference(image, axis) for axis in spatial_axes(image.shape, channel_axis))
+
+
+def difference(image: Float[Array, "*shape"], axis: int, order: int = 1) -> Float[Array, "*shape"]:
+    """The forward first or central second difference; 0 where it would reach past the border."""
+    if image.shape[axis] <= order:
+        return jnp.zeros_like(image)
+    widths = [(0, 0, 0)] * image.ndim
+    widths[axis] = (order - 1, 1, 0)
+    return jax.lax.pad(jnp.diff(image, order, axis), jnp.zeros((), image.dtype), widths)
+
+
+def blur(
+    image: ArrayLike, psf: ArrayLike, *, mode: Mode = "reflect", channel_axis: int | None = None
+) -> Float[Array, "..."]:
+    """Convolve each channel with a point-spread function, as `scipy.ndimage.convolve` does.
+
+    Args:
+        image: An image with any number of spatial axes.
+        psf: One axis for each spatial axis, centred on index `size // 2`. It is used as given:
+            unless it sums to 1, it changes the brightness.
+        mode: What lies beyond the border of a row `a b c d`: "reflect" (`b a | a b c d`),
+            "mirror" (`c b | a b c d`), "nearest" (`a a | a b c d`), "constant" (zeros) or "wrap"
+            (`c d | a b c d`). "valid" assumes nothing, and returns only the pixels that need
+            nothing from outside: `size - 1` fewer along each axis.
+        channel_axis: The axis that holds the channels, or None for a grey image.
+    """
+    image = as_float(image)
+    axes = spatial_axes(image.shape, channel_axis)
+    psf = jnp.asarray(as_psf(psf, len(axes)), image.dtype)
+    if mode == "valid":
+        check_psf_fits(psf.shape, tuple(image.shape[axis] for axis in axes))
+    elif mode not in _PAD_MODES:
+        raise ValueError(f"`mode` must be one of {[*_PAD_MODES, 'valid']}; got {mode!r}.")
+    convolve = functools.partial(_convolve, psf=psf, mode=mode)
+    if channel_axis is None:
+        return convolve(image)
+    return jax.vmap(convolve, int(channel_axis), int(channel_axis))(image)
+
+
+def margins(psf_shape: tuple[int, ...]) -> list[tuple[int, int]]:
+    """How far a blur reaches before and after a pixel, along each axis."""
+    return [((size - 1) // 2, size // 2) for size in psf_shape]
+
+
+def check_psf_fits(psf_shape: tuple[int, ...], spatial_shape: tuple[int, ...]) -> None:
+    if any(size > length for size, length in zip(psf_shape, spatial_shape, strict=True)):
+        raise ValueError(
+            f"`psf` has shape {psf_shape}, which does not fit in the image's {spatial_shape}. "
+            "The image is the first argument, and the point-spread function the second."
+        )
+
+
+def _convolve(image: Array, psf: Array, mode: Mode) -> Array:
+    if mode != "valid":
+        image = jnp.pad(image, margins(psf.shape), _PAD_MODES[mode])
+    if psf.size <= _MOST_DIRECT_TAPS:
+        return jax.lax.conv_general_dilated(
+            image[None, None],
+            jnp.flip(psf)[None, None],
+            window_strides=(1,) * psf.ndim,
+            padding="VALID",
+            precision=jax.lax.Precision.HIGHEST,
+        )[0, 0]
+    # A circular convolution wraps only into its first `size - 1` entries, which are cut off.
+    lengths = [_fast_length(length) for length in image.shape]
+    circular = jnp.fft.irfftn(jnp.fft.rfftn(image, lengths) * jnp.fft.rfftn(psf, lengths), lengths)
+    return jax.lax.slice(circular, [size - 1 for size in psf.shape], image.shape)
+
+
+def _fast_length(length: int) -> int:
+    """The first length from this one on with no prime factor above 5."""
+    while math.gcd(length, 30 ** length.bit_length()) != length:
+        length += 1
+    return length
