@@ -35,13 +35,18 @@ def differences(
     return tuple(difference(image, axis) for axis in spatial_axes(image.shape, channel_axis))
 
 
-def difference(image: Float[Array, "*shape"], axis: int, order: int = 1) -> Float[Array, "*shape"]:
-    """The forward first or central second difference; 0 where it would reach past the border."""
-    if image.shape[axis] <= order:
+def difference(image: Float[Array, "*shape"], axis: int) -> Float[Array, "*shape"]:
+    """u[i + 1] − u[i] along an axis; 0 at its far end."""
+    # Repeating the last pixel compiles to faster code than padding the result with zeros.
+    return jnp.diff(image, axis=axis, append=jax.lax.slice_in_dim(image, -1, None, axis=axis))
+
+
+def second_difference(image: Float[Array, "*shape"], axis: int) -> Float[Array, "*shape"]:
+    """u[i + 1] − 2u[i] + u[i − 1] along an axis; 0 at both its ends."""
+    if image.shape[axis] < 3:
         return jnp.zeros_like(image)
-    widths = [(0, 0, 0)] * image.ndim
-    widths[axis] = (order - 1, 1, 0)
-    return jax.lax.pad(jnp.diff(image, order, axis), jnp.zeros((), image.dtype), widths)
+    widths = [(1, 1) if other == axis else (0, 0) for other in range(image.ndim)]
+    return jnp.pad(jnp.diff(image, 2, axis), widths)
 
 
 def blur(

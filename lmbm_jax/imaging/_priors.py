@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from lmbm_jax.imaging._inputs import as_array, as_float, count, spatial_axes
-from lmbm_jax.imaging._operators import difference, differences
+from lmbm_jax.imaging._operators import difference, differences, second_difference
 
 
 def total_variation(image: ArrayLike, *, channel_axis: int | None = None) -> Float[Array, ""]:
@@ -55,7 +55,7 @@ def second_order_variation(
     """
     image = as_float(image)
     axes = spatial_axes(image.shape, channel_axis)
-    pure = [difference(image, axis, order=2) ** 2 for axis in axes]
+    pure = [second_difference(image, axis) ** 2 for axis in axes]
     mixed = [
         2 * difference(difference(image, first), second) ** 2
         for first, second in itertools.combinations(axes, 2)
