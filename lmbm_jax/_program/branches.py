@@ -1,0 +1,271 @@
+"""The rule for a `where` whose branches meet.
+
+If p(b) = q(b), then where(a > b, p(a), q(a)) = p(max(a, b)) + q(min(a, b)) − p(b), and the only
+kink left is that of the maximum. Whether the branches meet is tested in NumPy, with a random number
+for every value that is not known, so that a pass holds whatever the data.
+"""
+
+import operator
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from lmbm_jax._program import subgradients
+from lmbm_jax._program.facts import plain
+from lmbm_jax._program.graph import Facts, Node
+from lmbm_jax._program.rewriting import Rule, build, build_pair, same_as, with_inputs
+
+_SAMPLES = 256
+_NODES = 96  # the most operations of a `where` that are looked into
+
+_COMPARISONS = {name: getattr(operator, name) for name in ("eq", "ge", "gt", "le", "lt", "ne")}
+
+# Continuous operations with finite slopes on their domains, or with a rule that makes them so,
+# and the parts of a nested `where`.
+_NUMPY: dict[str, Callable[..., Any]] = _COMPARISONS | {
+    "abs": np.abs,
+    "add": np.add,
+    "and": np.logical_and,
+    "atan": np.arctan,
+    "broadcast_in_dim": lambda z: z,
+    "convert_element_type": lambda z: z + 0.0,
+    "cos": np.cos,
+    "cosh": np.cosh,
+    "div": np.divide,
+    "exp": np.exp,
+    "expm1": np.expm1,
+    "integer_pow": np.power,
+    "log": np.log,
+    "log1p": np.log1p,
+    "logistic": lambda z: 1 / (1 + np.exp(-z)),
+    "max": np.maximum,
+    "min": np.minimum,
+    "mul": np.multiply,
+    "neg": np.negative,
+    "not": np.logical_not,
+    "or": np.logical_or,
+    "pow": np.power,
+    "reshard": lambda z: z,
+    "select_n": lambda test, no, yes: np.where(test, yes, no),
+    "sin": np.sin,
+    "sinh": np.sinh,
+    "sqrt": np.sqrt,
+    "square": np.square,
+    "sub": np.subtract,
+    "tanh": np.tanh,
+}
+
+
+class _Comparison(NamedTuple):
+    """`relation(a, b)`, or its negation."""
+
+    relation: Callable[[Any, Any], Any]
+    negated: bool
+    a: Node
+    b: Node
+
+    def holds(self, side: int) -> bool:
+        """Its truth when a − b has the given sign."""
+        return self.relation(side, 0) != self.negated
+
+    def swapped(self) -> "_Comparison":
+        return _Comparison(lambda a, b: self.relation(b, a), self.negated, self.b, self.a)
+
+
+def where_rule(node: Node) -> Rule | None:
+    if not node.has(jnp.floating) or not _is_open(node):
+        return None
+    for comparison in _comparisons(node.inputs[0]):
+        a, b = comparison.a, comparison.b
+        fits = np.broadcast_shapes(a.shape, b.shape) == a.shape
+        if a.facts.moves and a.has(jnp.floating) and fits:
+            where = _Where(node, comparison)
+            with np.errstate(all="ignore"):
+                if where.branches_meet():
+                    return where.rule()
+    return None
+
+
+def _comparisons(test: Node) -> Iterator[_Comparison]:
+    """The ways to read a test as a comparison of a with b."""
+    negated = False
+    while test.name in ("not", "broadcast_in_dim", "convert_element_type", "reshard"):
+        if not _is_open(test):
+            return
+        negated ^= test.name == "not"
+        test = test.inputs[0]
+    if test.name not in _COMPARISONS:
+        return
+    direct = _Comparison(_COMPARISONS[test.name], negated, *map(plain, test.inputs))
+    for comparison in (direct, direct.swapped()):
+        yield comparison
+        if comparison.a.name == "sub" and comparison.b.facts.constant == 0:
+            first, second = map(plain, comparison.a.inputs)
+            yield comparison._replace(a=first, b=second)
+            yield comparison._replace(a=first, b=second).swapped()
+
+
+def _is_open(node: Node) -> bool:
+    """Whether each entry follows from the same entry of the inputs, by a formula in the table."""
+    if node.name not in _NUMPY or not (node.has(jnp.floating) or node.has(jnp.bool_)):
+        return False
+    if any(each.has(jnp.complexfloating) for each in node.inputs):
+        return False
+    first = node.inputs[0]
+    match node.name:
+        case "broadcast_in_dim":
+            return first.shape == () or len(first.shape) == len(node.shape)
+        case "convert_element_type":
+            return node.has(jnp.floating) or first.has(jnp.bool_)
+        case "select_n":
+            return len(node.inputs) == 3 and first.has(jnp.bool_)
+    return True
+
+
+class _Where:
+    """A `where`, seen as a function of the a of its comparison on either side of b."""
+
+    def __init__(self, node: Node, comparison: _Comparison) -> None:
+        self.node, self.a, self.b = node, comparison.a, comparison.b
+        self.equality = comparison.holds(1) == comparison.holds(-1)
+        # A sum of squares is never below 0, so a test against 0 is a test of equality.
+        self.equality |= self.b.facts.constant is not None and (
+            self.b.facts.constant <= self.a.facts.lower
+        )
+        self.sides = (1, 0) if self.equality else (1, -1)
+        # The branches of Huber's function use both r and a = |r|.
+        real_magnitude = self.a.name == "abs" and self.a.inputs[0].has(jnp.floating)
+        self.signed = plain(self.a.inputs[0]) if real_magnitude else None
+        self.opened: set[Node] = set()
+        queue, levels = [node, self.b], [1.0]
+        for each in queue:
+            if each.facts.constant is not None:
+                levels.append(abs(each.facts.constant))
+            elif each not in (self.a, self.signed, *self.opened) and _is_open(each):
+                if len(self.opened) < _NODES:
+                    self.opened.add(each)
+                    queue += each.inputs
+        self.levels = [level for level in levels if 0 < level < np.inf]
+        self.random = np.random.default_rng(0)
+        self.draws: dict[Node, np.ndarray] = {}
+
+    def _branch(self, node: Node, side: int) -> Node | None:
+        """The branch that a `where` on this same comparison takes on the given side."""
+        if node.name == "select_n":
+            for other in _comparisons(node.inputs[0]):
+                level = other.b.facts.constant
+                same_level = level is not None and level == self.b.facts.constant
+                if other.a is self.a and (other.b is self.b or same_level):
+                    return node.inputs[1 + other.holds(side)]
+        return None
+
+    def _draw(self, node: Node) -> np.ndarray:
+        """Values of all signs and sizes, many of them near the expression's own constants."""
+        if node not in self.draws:
+            spread = self.random.choice([0.3, 3.0], _SAMPLES) * self.random.normal(size=_SAMPLES)
+            values = self.random.choice(self.levels, _SAMPLES) * np.exp(spread)
+            if node.facts.lower < 0:
+                values *= self.random.choice([-1, 1], _SAMPLES)
+            if node.has(jnp.bool_):
+                values = self.random.random(_SAMPLES) < 0.5
+            self.draws[node] = values
+        return self.draws[node]
+
+    def _sample(self, node: Node, side: int, known: dict[Node, Any]) -> Any:
+        if node not in known:
+            if node.facts.constant is not None:
+                known[node] = np.full(_SAMPLES, node.facts.constant)
+            elif node not in self.opened:
+                known[node] = self._draw(node)
+            elif (branch := self._branch(node, side)) is not None:
+                known[node] = self._sample(branch, side, known)
+            else:
+                inputs = [self._sample(each, side, known) for each in node.inputs]
+                extra = [float(node.params["y"])] if node.name == "integer_pow" else []
+                known[node] = _NUMPY[node.name](*inputs, *extra)
+        return known[node]
+
+    def _value(self, side: int, a: np.ndarray, sign: int = 1) -> np.ndarray:
+        known = {self.a: a} if self.signed is None else {self.a: a, self.signed: sign * a}
+        return self._sample(self.node, side, known)
+
+    def branches_meet(self) -> bool:
+        reached: dict[Node, Any] = {}
+        b = self._sample(self.b, 1, reached)
+        if self.a in reached or self.signed in reached:
+            return False
+        if self.signed is not None:
+            a = np.abs(self._draw(self.a))
+            for side in self.sides:
+                if not np.array_equal(self._value(side, a), self._value(side, a, -1), True):
+                    self.signed = None  # not even in r, which is then an unknown like any other
+                    break
+        # Each branch is also taken just inside its side, to see a jump at b, and a little
+        # further in, to see how much rounding in b and in the constants can explain.
+        rounding = max(float(jnp.finfo(each.dtype).eps) for each in (self.node, self.a))
+        step = rounding * np.abs(b) + 1e-100
+        at, near, far = (
+            np.array([self._value(side, b + side * steps * step) for side in self.sides])
+            for steps in (0, 1, 16)
+        )
+        tolerance = np.sum(np.abs(far - near) + 8 * rounding * np.abs(at), axis=0)
+        error = np.abs(at[0] - at[1]) + np.sum(np.abs(near - at), axis=0)
+        defined = np.isfinite(at).any(axis=0)
+        return bool(defined.any() and np.all((np.isfinite(error) & (error <= tolerance))[defined]))
+
+    def _rebuild(self, side: int, a: Node | None) -> Node:
+        """The branch on one side, with another value for a if one is given."""
+        known = {} if a is None else {each: a for each in (self.a, self.signed) if each is not None}
+
+        def rebuild(node: Node) -> Node:
+            if node not in known:
+                if node not in self.opened:
+                    known[node] = node
+                elif (branch := self._branch(node, side)) is not None:
+                    known[node] = rebuild(branch)
+                else:
+                    known[node] = with_inputs(node, *map(rebuild, node.inputs))
+            return known[node]
+
+        return rebuild(self.node)
+
+    def rule(self) -> Rule:
+        if self.equality:
+            return same_as(self._rebuild(1, None))
+        upper, lower = build_pair("split_at", subgradients.split_at, self.a, self.b)
+        upper.facts = upper.facts._replace(lower=max(self.a.facts.lower, self.b.facts.lower))
+        above, below = self._rebuild(1, upper), self._rebuild(-1, lower)
+        # A branch that ignores a is the meeting value itself.
+        if below is self._rebuild(-1, upper):
+            return same_as(above)
+        if above is self._rebuild(1, lower):
+            return same_as(below)
+        b = build("add", jnp.add, self.a, self.b, _blank(self.a))
+        meeting = min((self._rebuild(side, b) for side in self.sides), key=_new_nodes)
+        return Rule((above, below, meeting), _join)
+
+
+def _blank(like: Node) -> Node:
+    """Zeros that are sharded as the given value is, and do not depend on x."""
+    blank = build("zeros_like", jnp.zeros_like, like, like)
+    blank.facts = Facts(lower=0.0, constant=0.0)
+    return blank
+
+
+def _new_nodes(node: Node) -> int:
+    nodes = [node]
+    for each in nodes:
+        nodes += [
+            other
+            for other in dict.fromkeys(each.inputs)
+            if not other.written and other not in nodes
+        ]
+    return len(nodes)
+
+
+def _join(above: Any, below: Any, meeting: Any) -> Any:
+    """above + below − meeting. The branch that is near the meeting value cancels it first."""
+    first, second = above - meeting, below - meeting
+    return jnp.where(jnp.abs(first) < jnp.abs(second), below + first, above + second)

@@ -1,0 +1,73 @@
+"""What the rest of the layer needs to know about jaxprs, across JAX releases."""
+
+import os
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import jax
+from jax.extend import core
+
+_JAX_SOURCE = os.path.dirname(jax.__file__) + os.sep
+
+
+def is_jaxpr(value: Any) -> bool:
+    return isinstance(value, core.Jaxpr | core.ClosedJaxpr)
+
+
+def unpack(jaxpr: Any) -> tuple[Any, Sequence[Any]]:
+    """The equations' owner and the constants of a jaxpr, closed or not."""
+    return getattr(jaxpr, "jaxpr", jaxpr), getattr(jaxpr, "consts", ())
+
+
+def bind(equation: core.JaxprEqn, *inputs: Any) -> Any:
+    """Run one equation as it was written."""
+    params = equation.primitive.get_bind_params(equation.params)
+    with equation.ctx.manager:
+        return equation.primitive.bind(*inputs, **params)
+
+
+def walk(jaxpr: Any) -> Iterator[core.JaxprEqn]:
+    """Every equation, at any depth."""
+    for equation in unpack(jaxpr)[0].eqns:
+        yield equation
+        for inner in core.jaxprs_in_params(equation.params):
+            yield from walk(inner)
+
+
+def scan_layout(params: dict[str, Any]) -> tuple[int, int]:
+    """How many of a scan's inputs are constants, and how many are carried."""
+    if "num_consts" in params:
+        return params["num_consts"], params["num_carry"]
+    constants, carried, _ = params["ft_in"].unpack()
+    return len(constants), len(carried)
+
+
+def library_name(jaxpr: Any) -> str | None:
+    """The name of the function that was traced, if JAX itself defines it."""
+    source = unpack(jaxpr)[0].debug_info.func_src_info or ""
+    name, _, path = source.partition(" at ")
+    return name if path.startswith(_JAX_SOURCE) else None
+
+
+class Listing:
+    """A jaxpr without the values of its constants, to be run exactly as written."""
+
+    def __init__(self, jaxpr: Any) -> None:
+        jaxpr, _ = unpack(jaxpr)
+        self.constants = tuple(jaxpr.constvars)
+        self.inputs = tuple(jaxpr.invars)
+        self.equations = tuple(jaxpr.eqns)
+        self.outputs = tuple(jaxpr.outvars)
+
+    def __call__(self, *arguments: Any) -> list[Any]:
+        """Takes the constants, then the inputs."""
+        values = dict(zip(self.constants + self.inputs, arguments, strict=True))
+
+        def look_up(atom: Any) -> Any:
+            return atom.val if isinstance(atom, core.Literal) else values[atom]
+
+        for equation in self.equations:
+            result = bind(equation, *map(look_up, equation.invars))
+            results = result if equation.primitive.multiple_results else [result]
+            values.update(zip(equation.outvars, results, strict=True))
+        return [look_up(atom) for atom in self.outputs]

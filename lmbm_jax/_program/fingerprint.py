@@ -1,0 +1,104 @@
+"""Hashable keys that are equal only for jaxprs that compute, and differentiate, alike."""
+
+import hashlib
+from collections.abc import Hashable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend import core
+
+from lmbm_jax._program.equations import Listing, bind, is_jaxpr, library_name, unpack
+from lmbm_jax._program.tables import LIBRARY
+
+# The parameters that hold the rules of `custom_jvp` and `custom_vjp`: new objects at each trace.
+_RULES = frozenset({"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"})
+# Derivatives of a solution differentiate twice, and a rule may call its own function for ever.
+_ORDER = 2
+
+
+class _Identity:
+    """Compares by identity, and keeps its object alive so that the address is not reused."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def __hash__(self) -> int:
+        return id(self.value)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Identity) and self.value is other.value
+
+
+def listing_key(listing: Listing, order: int = _ORDER) -> Hashable:
+    """Custom derivative rules are compared up to the given order."""
+    inputs = listing.constants + listing.inputs
+    numbers = {variable: number for number, variable in enumerate(inputs)}
+
+    def atom_key(atom: Any) -> Hashable:
+        if isinstance(atom, core.Literal):
+            return atom.aval, value_key(atom.val)
+        return numbers[atom]
+
+    equations = []
+    for equation in listing.equations:
+        equations.append((equation_key(equation, order), *map(atom_key, equation.invars)))
+        for variable in equation.outvars:
+            numbers.setdefault(variable, len(numbers))
+    avals = tuple(variable.aval for variable in inputs)
+    return len(listing.constants), avals, tuple(equations), tuple(map(atom_key, listing.outputs))
+
+
+def equation_key(equation: core.JaxprEqn, order: int = _ORDER) -> Hashable:
+    """The operation, apart from its inputs."""
+    params, rules = equation.params, None
+    if equation.primitive.name in ("custom_jvp_call", "custom_vjp_call"):
+        params = {name: value for name, value in params.items() if name not in _RULES}
+        rules = _rules_key(equation, order)
+    return equation.primitive, value_key(params, order), value_key(equation.ctx), rules
+
+
+def value_key(value: Any, order: int = _ORDER) -> Hashable:
+    if is_jaxpr(value):
+        return listing_key(Listing(value), order), value_key(tuple(unpack(value)[1]))
+    if isinstance(value, dict):
+        return tuple((name, value_key(item, order)) for name, item in value.items())
+    if isinstance(value, tuple | list):
+        return tuple(value_key(item, order) for item in value)
+    if isinstance(value, float | complex):
+        return type(value), repr(value)  # tells 0.0 from -0.0, and NaN equals itself
+    try:
+        if hasattr(value, "__array__") and not isinstance(value, type):
+            array = np.asarray(value)
+            return array.dtype, array.shape, hashlib.sha256(array.tobytes()).digest()
+        hash(value)
+    except (TypeError, RuntimeError):  # unhashable, traced, a random key, or on another host
+        return _Identity(value)
+    return type(value), value
+
+
+def _rules_key(equation: core.JaxprEqn, order: int) -> Hashable:
+    """A custom derivative is known by the jaxpr of its pullback."""
+    name = library_name(equation.params["call_jaxpr"])
+    if name is not None and equation.primitive.name == "custom_jvp_call" and name in LIBRARY:
+        return name
+    if order == 0:
+        return None
+    try:
+        avals = [atom.aval for atom in equation.invars]
+        return value_key(jax.make_jaxpr(partial(_pull_back, equation))(*avals), order - 1)
+    except Exception:  # the rule may refuse inputs that the objective never differentiates
+        return tuple(_Identity(value) for name, value in equation.params.items() if name in _RULES)
+
+
+def _pull_back(equation: core.JaxprEqn, *inputs: Any) -> Any:
+    constants = equation.params["num_consts"]
+
+    def floating_outputs(*arguments: Any) -> list[Any]:
+        outputs = bind(equation, *inputs[:constants], *arguments)
+        return [output for output in outputs if jnp.issubdtype(output.dtype, jnp.inexact)]
+
+    outputs, pull_back = jax.vjp(floating_outputs, *inputs[constants:])
+    return [slope for slope in pull_back(outputs) if slope.dtype != jax.dtypes.float0]

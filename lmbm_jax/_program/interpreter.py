@@ -1,0 +1,151 @@
+"""The interpreter: runs a graph with true subgradients, or smoothed."""
+
+import contextlib
+from collections.abc import Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from lmbm_jax._program.equations import scan_layout
+from lmbm_jax._program.graph import Graph, Node
+from lmbm_jax._program.plan import Plan
+from lmbm_jax._program.rewriting import Rule
+from lmbm_jax._program.subgradients import with_slope
+
+
+class Spread(NamedTuple):
+    """The root mean square of some distances, and how many there were."""
+
+    scale: Float[Array, "..."]
+    count: Float[Array, "..."]
+
+
+Spreads = dict[int, Spread]  # by site
+
+
+class Interpreter(NamedTuple):
+    """With `widths`, every site is smoothed. Without, all values are those of the program."""
+
+    plan: Plan
+    widths: Float[Array, " sites"] | None = None
+    measuring: bool = False
+
+    def run(self, graph: Graph, *inputs: Any) -> tuple[list[Any], Spreads]:
+        values = dict(zip(graph.inputs, inputs, strict=True))
+        spreads: Spreads = {}
+
+        def value(node: Node) -> Any:
+            if node in values:
+                return values[node]
+            if node in self.plan.rules:
+                values[node] = ruled(node, self.plan.rules[node])
+            elif any(map(self.plan.has_rules, node.bodies)):
+                values[node], inner = self._nested(node, list(map(value, node.inputs)))
+                spreads.update(inner)
+            else:
+                values[node] = node.function(*map(value, node.inputs))
+            return values[node]
+
+        def ruled(node: Node, rule: Rule) -> Any:
+            operands = [_widened(value(each), each.dtype) for each in rule.operands]
+            site = self.plan.sites.get(node)
+            with node.equation.ctx.manager if node.equation else contextlib.nullcontext():
+                if self.measuring and site is not None and rule.distance is not None:
+                    spreads[site] = _spread(rule.distance(*lax.stop_gradient(operands)))
+                if self.widths is not None and site is not None and rule.smooth is not None:
+                    width = self.widths[site].astype(jnp.finfo(operands[0].dtype).dtype)
+                    model = rule.smooth(width, *operands)
+                else:
+                    model = rule.sharp(*operands)
+                if node.dtype is None:
+                    return [each.astype(node.inputs[0].dtype) for each in model]
+                model = model.astype(node.dtype)
+                if model.shape == node.shape and (self.widths is not None or not node.written):
+                    return model
+                written = node.function(*(_held(value(each)) for each in node.inputs))
+                if jax.typeof(model) != jax.typeof(written):
+                    model = model + jnp.zeros_like(written)
+                return with_slope(written, model) if self.widths is None else model
+
+        for node in graph.nodes:
+            value(node)
+        return [value(node) for node in graph.outputs], spreads
+
+    def _nested(self, node: Node, inputs: list[Any]) -> tuple[Any, Spreads]:
+        if node.name == "scan":
+            return self._scan(node, inputs)
+        if node.name == "cond":
+            return self._cond(node, inputs)
+        body = partial(self.run, node.bodies[0])
+        if node.name != "custom_jvp_call":
+            prevent_cse = node.params["prevent_cse"]
+            prevent_cse = any(prevent_cse) if isinstance(prevent_cse, tuple) else prevent_cse
+            return jax.checkpoint(body, prevent_cse=prevent_cse, policy=node.params["policy"])(
+                *inputs
+            )
+        if self.widths is not None:
+            return body(*inputs)
+        return node.function(*inputs), body(*map(_held, inputs))[1] if self.measuring else {}
+
+    def _scan(self, node: Node, inputs: list[Any]) -> tuple[list[Any], Spreads]:
+        constants, carried = scan_layout(node.params)
+
+        def step(carry: list[Any], row: list[Any]) -> tuple[list[Any], Any]:
+            outputs, spreads = self.run(node.bodies[0], *inputs[:constants], *carry, *row)
+            return outputs[:carried], (outputs[carried:], spreads)
+
+        carry, (rows, spreads) = lax.scan(
+            step,
+            inputs[constants : constants + carried],
+            inputs[constants + carried :],
+            length=node.params["length"],
+            reverse=node.params["reverse"],
+            unroll=node.params["unroll"],
+        )
+        return [*carry, *rows], {site: _pool(*spread) for site, spread in spreads.items()}
+
+    def _cond(self, node: Node, inputs: list[Any]) -> tuple[list[Any], Spreads]:
+        sites = [site for body in node.bodies for site in self._sites_in(body)]
+        nothing = Spread(jnp.zeros(()), jnp.zeros(()))
+
+        def branch(body: Graph, *operands: Any) -> tuple[list[Any], Spreads]:
+            outputs, spreads = self.run(body, *operands)
+            return outputs, {site: spreads.get(site, nothing) for site in sites if self.measuring}
+
+        branches = [partial(branch, body) for body in node.bodies]
+        platforms = node.params.get("branches_platforms")
+        if platforms is None:
+            return lax.switch(inputs[0], branches, *inputs[1:])
+        pairs = zip(platforms, branches, strict=True)
+        by_name = {name: branch for names, branch in pairs for name in names or ["default"]}
+        return lax.platform_dependent(*inputs[1:], **by_name)
+
+    def _sites_in(self, graph: Graph) -> Sequence[int]:
+        own = [site for node, site in self.plan.sites.items() if node.graph is graph]
+        bodies = [body for node in graph.nodes for body in node.bodies]
+        return own + [site for body in bodies for site in self._sites_in(body)]
+
+
+def _held(value: Any) -> Any:
+    return lax.stop_gradient(value) if isinstance(value, jax.Array | list | tuple) else value
+
+
+def _widened(value: Any, dtype: Any) -> Array:
+    """An array of its node's dtype, with half precision raised to single."""
+    narrow = jnp.issubdtype(dtype, jnp.floating) and jnp.finfo(dtype).bits < 32
+    return lax.convert_element_type(value, jnp.float32 if narrow else dtype)
+
+
+def _spread(distances: Array) -> Spread:
+    finite = jnp.isfinite(distances)
+    return _pool(jnp.where(finite, jnp.abs(distances), 0).astype(float), finite.astype(float))
+
+
+def _pool(scales: Array, counts: Array) -> Spread:
+    largest, count = jnp.max(scales, initial=0), jnp.sum(counts)
+    squares = counts * (scales / jnp.where(largest > 0, largest, 1)) ** 2
+    return Spread(largest * jnp.sqrt(jnp.sum(squares) / jnp.maximum(count, 1)), count)

@@ -1,0 +1,112 @@
+"""A traced objective, and the ways to run it."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.extend import core
+from jaxtyping import Array, Float
+
+from lmbm_jax._program.equations import Listing
+from lmbm_jax._program.facts import VARIABLE, analyze
+from lmbm_jax._program.fingerprint import listing_key
+from lmbm_jax._program.graph import Facts, Graph
+from lmbm_jax._program.interpreter import Interpreter, Spreads
+from lmbm_jax._program.plan import Plan
+
+
+class Program:
+    """A static value, equal to any other reading of the same code on the same types.
+
+    Every method takes `x`, the leaves of the variable, and `data`, the jaxpr's constants followed
+    by its other inputs. Each gives the jaxpr's outputs, of which the first is the objective.
+
+    Attributes:
+        sites: the number of smoothed operations, each with a width of its own.
+        kinks: the number of scalar kinks at those sites, counting each step of a scan.
+        hidden: names of the operations that may hide kinks which no site smooths.
+    """
+
+    def __init__(self, jaxpr: core.ClosedJaxpr, variables: int) -> None:
+        self._listing = Listing(jaxpr)
+        self._reading: tuple[Graph, Plan] | None = None
+        self._key: Any = object()
+        self.sites, self.kinks = 0, 0
+        self.hidden: tuple[str, ...] = ()
+        try:
+            self._key = variables, listing_key(self._listing)
+            self._read(jaxpr, variables)
+        except Exception as error:  # whatever `jax.grad` can differentiate must still run
+            self._reading, self.sites, self.kinks = None, 0, 0
+            self.hidden = (f"a program that could not be read ({type(error).__name__}: {error})",)
+        self._hash = hash(self._key)
+
+    def _read(self, jaxpr: core.ClosedJaxpr, variables: int) -> None:
+        graph = Graph(jaxpr, open_constants=True)
+        start = len(self._listing.constants)
+        is_variable = [start <= index < start + variables for index in range(len(graph.inputs))]
+        analyze(graph, [VARIABLE if each else Facts() for each in is_variable])
+        plan = Plan(graph)
+        self.sites, self.kinks, self.hidden = len(plan.sites), plan.kinks, tuple(plan.hidden)
+        if plan.rules:
+            self._reading = graph, plan
+            # Find out now, while `hidden` can still say so, if the rules fail on these types.
+            avals = [each.aval for each in self._listing.constants + self._listing.inputs]
+            jax.eval_shape(
+                lambda *inputs: Interpreter(plan, jnp.ones(self.sites), True).run(graph, *inputs),
+                *avals,
+            )
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __eq__(self, other: object) -> bool:
+        if self is other:
+            return True
+        return isinstance(other, Program) and self._hash == other._hash and self._key == other._key
+
+    def __repr__(self) -> str:
+        return f"Program(sites={self.sites}, kinks={self.kinks}, hidden={self.hidden})"
+
+    def as_written(self, x: Sequence[Any], data: Sequence[Any]) -> list[Any]:
+        """The program untouched, with JAX's own derivatives."""
+        return self._listing(*self._arrange(x, data))
+
+    def exact(self, x: Sequence[Any], data: Sequence[Any]) -> list[Any]:
+        """The same values, with a finite subgradient at each kink."""
+        return self._run(x, data, None, measuring=False)[0]
+
+    def measure(
+        self, x: Sequence[Any], data: Sequence[Any]
+    ) -> tuple[list[Any], Float[Array, " sites"]]:
+        """As `exact`, with each site's root mean square distance from its kinks, in its units."""
+        outputs, spreads = self._run(x, data, None, measuring=True)
+        scales = jnp.array([spreads[site].scale for site in range(self.sites)], dtype=float)
+        return outputs, lax.stop_gradient(scales)
+
+    def smoothed(
+        self, x: Sequence[Any], data: Sequence[Any], widths: Float[Array, " sites"]
+    ) -> list[Any]:
+        """A twice differentiable copy, which tends to the program as the widths tend to 0."""
+        if jnp.shape(widths) != (self.sites,):
+            raise ValueError(f"`widths` must have shape ({self.sites},), not {jnp.shape(widths)}.")
+        return self._run(x, data, lax.stop_gradient(jnp.asarray(widths)), measuring=False)[0]
+
+    def _run(
+        self, x: Sequence[Any], data: Sequence[Any], widths: Array | None, *, measuring: bool
+    ) -> tuple[list[Any], Spreads]:
+        if self._reading is None:
+            return self.as_written(x, data), {}
+        graph, plan = self._reading
+        return Interpreter(plan, widths, measuring).run(graph, *self._arrange(x, data))
+
+    def _arrange(self, x: Sequence[Any], data: Sequence[Any]) -> list[Any]:
+        constants = len(self._listing.constants)
+        return [*data[:constants], *x, *data[constants:]]
+
+
+def read(closed_jaxpr: core.ClosedJaxpr, variables: int) -> Program:
+    """Read a jaxpr whose first `variables` inputs are the leaves of x. Reading never fails."""
+    return Program(closed_jaxpr, variables)

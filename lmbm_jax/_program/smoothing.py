@@ -1,0 +1,170 @@
+"""Smooth stand-ins for kinked functions. Each takes the width μ first, and holds it fixed.
+
+Derivatives are written out where JAX's own would cancel, overflow, or cost a second division.
+"""
+
+import math
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+
+def _squarable(z: Array) -> Array:
+    """z, held inside the range in which sums of a few squares are finite."""
+    limit = math.sqrt(float(jnp.finfo(z.dtype).max)) / 4
+    return jnp.clip(z, -limit, limit)
+
+
+def _square(width: Array) -> Array:
+    """μ², kept from underflow and overflow."""
+    return jnp.maximum(_squarable(width) ** 2, 4 * float(jnp.finfo(width.dtype).tiny))
+
+
+def absolute(width: Array, z: Array) -> Array:
+    """sqrt(|z|² + μ²)."""
+    return hypot(width, z.real, z.imag) if jnp.iscomplexobj(z) else hypot(width, z)
+
+
+@jax.custom_jvp
+def hypot(width: Array, *sides: Array) -> Array:
+    """sqrt(Σ side² + μ²)."""
+    length = _length(width, *sides)
+    for side in sides:
+        length = jnp.maximum(length, jnp.abs(side))  # for a side too large to square
+    return length
+
+
+def _length(width: Array, *sides: Array) -> Array:
+    return jnp.sqrt(sum((_squarable(side) ** 2 for side in sides), _square(width)))
+
+
+@hypot.defjvp
+def _hypot_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    width, *sides = primals
+    length = _length(lax.stop_gradient(width), *sides)
+    first, *others = (
+        _squarable(side) / length * tangent
+        for side, tangent in zip(sides, tangents[1:], strict=True)
+    )
+    return hypot(*primals), sum(others, first)
+
+
+def root(width: Array, s: Array) -> Array:
+    """sqrt(s + μ²)."""
+    return jnp.sqrt(s + _square(width))
+
+
+def grounded_root(width: Array, s: Array) -> Array:
+    """sqrt(s + μ²) − μ, which meets the 0 that a guard puts in its place at s = 0."""
+    value = root(width, s)
+    return jnp.where(s < width**2, jnp.minimum(s, width**2) / (value + width), value - width)
+
+
+def root_order(p: Array) -> Array:
+    """The power that puts s in the units of the width of s^p."""
+    return jnp.where((p > 0) & (p < 1), lax.stop_gradient(p), 1)
+
+
+def power(width: Array, s: Array, p: Array) -> Array:
+    """(s + μ^(1/p))^p, for 0 < p < 1."""
+    limits = jnp.finfo(s.dtype)
+    offset = jnp.clip(width ** (1 / root_order(p)), 4 * float(limits.tiny), float(limits.max) / 4)
+    return (s + offset) ** p
+
+
+def _difference(a: Array, b: Array) -> Array:
+    """a − b, and 0 between equal infinities."""
+    tied = (a == b) & jnp.isinf(a)
+    return jnp.where(tied, 0, a) - jnp.where(tied, 0, b)
+
+
+def _lesser_share(width: Array, difference: Array) -> Array:
+    """(1 − |d|/h)/2 for h = sqrt(d² + μ²), without the cancellation."""
+    length = _length(width, difference)
+    return _square(width) / 2 / (length * (length + jnp.abs(_squarable(difference))))
+
+
+@jax.custom_jvp
+def _shares(width: Array, difference: Array) -> tuple[Array, Array]:
+    """The slopes of `maximum` in a and in b."""
+    lesser = _lesser_share(width, difference)
+    ahead = difference > 0
+    return jnp.where(ahead, 1 - lesser, lesser), jnp.where(ahead, lesser, 1 - lesser)
+
+
+@_shares.defjvp
+def _shares_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
+    length = _length(*primals)
+    change = (primals[0] / length) ** 2 / (2 * length) * tangents[1]  # μ²/(2h³)
+    return _shares(*primals), (change, -change)
+
+
+@jax.custom_jvp
+def maximum(width: Array, a: Array, b: Array) -> Array:
+    """(a + b + sqrt((a − b)² + μ²))/2."""
+    difference = _difference(a, b)
+    return jnp.maximum(a, b) + _lesser_share(width, difference) * _length(width, difference)
+
+
+@maximum.defjvp
+def _maximum_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    width, a, b = primals
+    first, second = _shares(width, _difference(a, b))
+    return maximum(*primals), first * tangents[1] + second * tangents[2]
+
+
+def minimum(width: Array, a: Array, b: Array) -> Array:
+    return -maximum(width, -a, -b)
+
+
+def split_at(width: Array, a: Array, b: Array) -> tuple[Array, Array]:
+    """b + (a − b)₊ and b + (a − b)₋."""
+    return maximum(width, a, b), minimum(width, a, b)
+
+
+def clamp(width: Array, z: Array, low: Array, high: Array) -> Array:
+    """low + (z − low)₊ − (z − high)₊, which stays between the limits at any width."""
+    low = jnp.minimum(low, high)
+    # The function is symmetric. Reflecting the upper half keeps the two terms from cancelling.
+    upper = _difference(high, z) < _difference(z, low)
+    z, near, far = (
+        jnp.where(upper, -z, z),
+        jnp.where(upper, -high, low),
+        jnp.where(upper, -low, high),
+    )
+    beyond = _difference(z, far)
+    value = maximum(width, z, near) - maximum(width, beyond, jnp.zeros((), z.dtype))
+    return jnp.where(upper, -value, value)
+
+
+def _exponentials(width: Array, z: Array, axes: tuple[int, ...]) -> tuple[Array, Array]:
+    """The maximum m, and exp((z − m)/μ)."""
+    top = lax.stop_gradient(jnp.max(z, axes, keepdims=True))
+    # XLA may round z differently in the maximum and in the difference. The limits keep the sum
+    # positive and finite when μ is smaller than that rounding.
+    limit = -math.log(float(jnp.finfo(z.dtype).tiny))
+    ratio = _difference(z, top) / jnp.maximum(width, float(jnp.finfo(z.dtype).tiny))
+    return top, jnp.exp(jnp.clip(ratio, -0.9 * limit, 0.1 * limit))
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(2,))
+def reduce_max(width: Array, z: Array, axes: tuple[int, ...]) -> Array:
+    """μ·logsumexp(z/μ)."""
+    top, terms = _exponentials(width, z, axes)
+    return jnp.squeeze(top, axes) + width * jnp.log(jnp.sum(terms, axes))
+
+
+@reduce_max.defjvp
+def _reduce_max_jvp(axes: tuple[int, ...], primals: Any, tangents: Any) -> tuple[Array, Array]:
+    width, z = primals
+    _, terms = _exponentials(lax.stop_gradient(width), z, axes)
+    slope = jnp.sum(terms * tangents[1], axes) / jnp.sum(terms, axes)
+    return reduce_max(width, z, axes), slope
+
+
+def reduce_min(width: Array, z: Array, axes: tuple[int, ...]) -> Array:
+    return -reduce_max(width, -z, axes)
