@@ -1,0 +1,105 @@
+"""Step 4 of Algorithm 1, and the other reasons to stop.
+
+The paper compares w and q with a fixed ε. Here both are compared with an error that is relative
+to f, so that the test does not depend on units, and that a constant added to f cannot loosen.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from lmbm_jax._method import vector
+from lmbm_jax._method.knobs import K
+from lmbm_jax._method.line_search import Search
+from lmbm_jax._method.state import Patience, State, Task, Units, Value
+from lmbm_jax._method.status import Code, Kind, Status, first_of
+from lmbm_jax._method.vector import Flag, Scalar, Vector
+
+# Evaluations without a decrease beyond rounding, after which the memory is cleared.
+PATIENCE = 100
+# The run has stalled when clearing the memory this many times in a row has not helped.
+RETRIES = 2
+# f counts as zero below this share of `tol` times its sensitivity.
+ZERO = 1e-3
+# ‖ξ̃‖ times the size of x bounds the error of a convex f, but overstates it by far.
+CERTIFICATE_SLACK = 10
+
+
+class Accuracy(NamedTuple):
+    error: Scalar  # the error in f that `tol` allows
+    spread: Scalar  # the range of f on the scale of x
+    at_zero: Flag  # f has fallen to 0, as far as `tol` can tell
+    sensitivity: Scalar  # Σ|ξᵢ||xᵢ|, with |xᵢ| no less than at the start
+
+
+def accuracy(units: Units, task: Task, x: Vector, value: Value, subgradient: Vector) -> Accuracy:
+    """What `tol` asks for at this point: an error of tol·|f|, with two exceptions.
+
+    If |f| is far above the range over which f varies, that range takes its place. And no relative
+    error can be reached at a minimum of 0, so there the floor is what a small relative change of x
+    does to f.
+    """
+    sensitivity = vector.total(
+        lambda g, x, start: jnp.sum(jnp.abs(g) * jnp.maximum(jnp.abs(x), jnp.abs(start))),
+        subgradient,
+        x,
+        units.start,
+    )
+    height = jnp.abs(value).astype(sensitivity.dtype)
+    fall = (units.start_value - value).astype(sensitivity.dtype)
+    spread = jnp.maximum(jnp.maximum(fall, units.variation), sensitivity)
+    reach = jnp.where(sensitivity > 0, sensitivity, jnp.where(fall > 0, 0, units.variation))
+    floor = jnp.minimum(task.tol, jnp.maximum(ZERO * task.tol, 2 * task.epsilon)) * reach
+    is_zero = height <= floor
+    error = jnp.where(is_zero, floor, task.tol * jnp.minimum(height, spread))
+    return Accuracy(error, spread, is_zero & (height < task.tol * fall), sensitivity)
+
+
+def is_optimal(state: State, task: Task, size: Scalar) -> Flag:
+    bundle, direction = state.bundle, state.direction
+    goal = accuracy(state.units, task, state.x, state.value, bundle.subgradient)
+    slack = direction.residual * size  # the part of q that is not in w
+    # Near a smooth minimum the error goes with the square of the gradient. An aggregate says
+    # nothing about curvature, so it must bound the error by itself.
+    is_gradient = bundle.null_steps == 0
+    curved = jnp.sqrt(goal.error) * jnp.sqrt(goal.spread) * K["rq"]
+    allowed = jnp.where(is_gradient, curved, CERTIFICATE_SLACK * goal.error)
+    passes = (direction.desired_decrease <= goal.error) & ((slack <= allowed) | goal.at_zero)
+    # A product that underflows is no zero, and a zero subgradient is checked first.
+    largest = vector.total(lambda v: jnp.sum(jnp.abs(v)), bundle.subgradient)
+    underflow = largest < jnp.finfo(largest.dtype).tiny ** 0.5 * vector.size(state.x) ** 0.5
+    return jnp.where(largest == 0, state.patience.probes >= 2, passes & (~underflow | goal.at_zero))
+
+
+def wait(state: State, task: Task, search: Search, kind: Code) -> tuple[State, Flag]:
+    """Count the work since f last fell. The flag says that the memory is to be cleared."""
+    old = state.patience
+    fell = state.value < old.mark - 4 * task.epsilon * jnp.abs(state.value)
+    fell |= kind == Kind.RESTART
+    if task.smooth is not None:
+        fell |= task.smooth & (kind == Kind.SERIOUS)
+    probed = (kind == Kind.FAILED) & (state.direction.desired_decrease == 0)
+    idle = jnp.where(fell, 0, old.idle + search.trials)
+    stuck = (kind == Kind.FAILED) | (idle >= K["patience"])
+    patience = Patience(
+        mark=jnp.where(fell, state.value, old.mark),
+        idle=jnp.where(stuck, 0, idle),
+        failures=jnp.where(fell, 0, old.failures + stuck.astype(jnp.int32)),
+        probes=jnp.where(probed, old.probes + 1, 0),
+    )
+    return replace(state, patience=patience), stuck
+
+
+def status(state: State, task: Task, size: Scalar) -> Code:
+    units, far = state.units, 1 / jnp.finfo(size.dtype).eps ** 2
+    height = jnp.maximum(jnp.abs(units.start_value).astype(size.dtype), units.variation)
+    fall = (units.start_value - state.value).astype(size.dtype)
+    unbounded = (size > far * jnp.maximum(units.length, 1)) | (fall > far * jnp.maximum(height, 1))
+    return first_of(
+        (unbounded, Status.UNBOUNDED),
+        (is_optimal(state, task, size), Status.CONVERGED),
+        (state.evaluations >= task.max_evaluations, Status.MAX_EVALUATIONS),
+        (state.patience.failures > RETRIES, Status.STALLED),
+        default=Status.RUNNING,
+    )

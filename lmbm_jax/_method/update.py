@@ -1,0 +1,171 @@
+"""What the method learns from a line search: the new bundle, pair and metric."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from lmbm_jax._method import memory, vector
+from lmbm_jax._method import metric as metrics
+from lmbm_jax._method.aggregation import minimize_on_simplex
+from lmbm_jax._method.box import restrict
+from lmbm_jax._method.branching import choose, when
+from lmbm_jax._method.knobs import K
+from lmbm_jax._method.line_search import Trial
+from lmbm_jax._method.memory import Pairs, Products, Projection
+from lmbm_jax._method.metric import Metric
+from lmbm_jax._method.state import Bundle, State, Task
+from lmbm_jax._method.status import Code, Kind
+from lmbm_jax._method.vector import Flag, Scalar, Vector, dot, matmul, ratio
+
+
+class Pair(NamedTuple):
+    step: Vector  # s
+    change: Vector  # u, over the free variables
+    curvature: Scalar  # sᵀu
+    change_square: Scalar  # uᵀu
+
+
+class _Choice(NamedTuple):
+    """The small results that differ between a serious step and a null step."""
+
+    weights: Float[Array, " 3"]  # λ
+    products: Products
+    metric: Metric
+    aggregate_projection: Projection
+
+
+def project(pairs: Pairs, task: Task, v: Vector) -> Projection:
+    """Sᵀv and Uᵀv. Only Sᵀv is of use while the diagonal scaling changes."""
+    on_steps = vector.project(pairs.steps, v)
+    if task.smooth is None:
+        return jnp.stack([on_steps, vector.project(pairs.changes, v)])
+    skipped = jnp.zeros_like(on_steps)
+    return jnp.stack(
+        [on_steps, when(~task.smooth, lambda: vector.project(pairs.changes, v), skipped)]
+    )
+
+
+def absorb(state: State, task: Task, trial: Trial, kind: Code) -> tuple[State, Pair]:
+    """Steps 1 and 6 of Algorithm 1, and the updates of Algorithms 3 and 4.
+
+    Assumes that the trial is finite. It reads the memory once, to project the new subgradient;
+    every other projection is linear in that one and in those of the last step.
+    """
+    old, products, free = state.bundle, state.products, state.direction.free
+    null, moves = kind == Kind.NULL, (kind == Kind.SERIOUS) | (kind == Kind.RESTART)
+    new = restrict(free, trial.subgradient)
+    # A pair that served only the last direction is still in the spare slot, and Step 6 needs it.
+    projection = project(state.pairs, task, new)
+
+    step = vector.subtract(trial.point, state.x)
+    change = restrict(free, vector.subtract(trial.subgradient, old.subgradient))
+    pair = Pair(step, change, dot(step, change), dot(change, change))
+    slope = trial.slope if free is None else dot(step, new)
+    on_change = dot(change, new)
+
+    def entered(projection: Projection, on_step: Scalar, on_change: Scalar) -> Projection:
+        return memory.with_spare_entries(products, projection, on_step, on_change)
+
+    of_new = entered(projection, slope, on_change)
+    of_old = entered(
+        old.subgradient_projection, slope - pair.curvature, on_change - pair.change_square
+    )
+    of_change = entered(projection - old.subgradient_projection, pair.curvature, pair.change_square)
+
+    # (16), with a margin for rounding; and (18) times tθ, as s = tθd.
+    convex = pair.curvature > task.epsilon * trial.length * jnp.sqrt(pair.change_square)
+    convex &= (pair.change_square > 0) & ((kind == Kind.SERIOUS) | null)
+    reach = trial.step_size * state.direction.shortening
+    definite = convex & (pair.curvature > -reach * reach * state.direction.slope)
+
+    def after_null_step() -> _Choice:
+        weights = _multipliers(state, task, trial, new, projection)
+        aggregate = restrict(free, old.aggregate)
+        of_aggregate = entered(
+            old.aggregate_projection, dot(step, aggregate), dot(change, aggregate)
+        )
+        of_aggregate = weights[0] * of_old + weights[1] * of_new + weights[2] * of_aggregate
+        return _Choice(weights, *_sr1(state, of_change, definite, of_aggregate), of_aggregate)
+
+    # A smooth oracle takes no null steps, so its pairs need not suit the SR1 update.
+    keep = definite if task.smooth is None else definite | task.smooth
+    keep |= K["keep18"] == 0
+    scale = jnp.where(convex, ratio(pair.curvature, pair.change_square), state.metric.bfgs_scale)
+    one = moves.astype(scale.dtype)
+    otherwise = _Choice(
+        weights=jnp.stack([1 - one, one, 0 * one]),
+        products=memory.enter(products, of_change, convex, keep),
+        metric=replace(state.metric, is_sr1=jnp.bool_(False), bfgs_scale=scale),
+        aggregate_projection=jnp.where(moves, of_new, of_old),
+    )
+    weights, next_products, metric, of_aggregate = when(null, after_null_step, otherwise)
+
+    def mix(own: Array, new: Array, aggregate: Array) -> Array:
+        return weights[0] * own + weights[1] * new + weights[2] * aggregate
+
+    bundle = Bundle(
+        subgradient=vector.select(moves, trial.subgradient, old.subgradient),
+        aggregate=vector.each(mix, old.subgradient, trial.subgradient, old.aggregate),  # (11)
+        locality=jnp.where(null, weights[1] * trial.locality + weights[2] * old.locality, 0),
+        subgradient_projection=jnp.where(moves, of_new, of_old),
+        aggregate_projection=of_aggregate,
+        null_steps=jnp.where(null, old.null_steps + 1, 0),
+    )
+    # The slot seems to depend on all that read the memory, so XLA writes in place and afterwards.
+    slot = jnp.where(jnp.sum(projection) + weights[0] > jnp.inf, 0, products.spare)
+    state = replace(
+        state,
+        x=vector.select(moves, trial.point, state.x),
+        value=jnp.where(moves, trial.value, state.value),
+        bundle=bundle,
+        pairs=memory.write(state.pairs, slot, step, change),
+        products=next_products,
+        metric=metric,
+    )
+    return state, pair._replace(curvature=jnp.where(convex, pair.curvature, 0))
+
+
+def _multipliers(
+    state: State, task: Task, trial: Trial, new: Vector, projection: Projection
+) -> Float[Array, " 3"]:
+    """λ of eq. (10), in the metric that gave the last direction."""
+    bundle, free = state.bundle, state.direction.free
+    own, aggregate = restrict(free, bundle.subgradient), restrict(free, bundle.aggregate)
+    a, b, c = dot(own, new), dot(own, aggregate), dot(new, aggregate)
+    square = trial.square if free is None else dot(new, new)
+    plain = jnp.array([[dot(own, own), a, b], [a, square, c], [b, c, state.direction.residual**2]])
+
+    projections = jnp.stack(
+        [bundle.subgradient_projection, projection, bundle.aggregate_projection]
+    )
+    projections = jnp.where(state.products.used[None, None], projections, 0)
+    on_changes, on_steps = jax.vmap(metrics.coefficients, (None, None, 0))(
+        state.metric, state.products, projections
+    )
+    scale = state.metric.scale
+    correction = task.options.correction * state.units.identity
+    gram = (scale + jnp.where(state.direction.corrected, correction, 0)) * plain
+    gram += matmul(projections[:, 0], on_steps.T) - matmul(scale * projections[:, 1], on_changes.T)
+    localities = jnp.stack([jnp.zeros_like(trial.locality), trial.locality, bundle.locality])
+    weights = minimize_on_simplex((gram + gram.T) / 2, localities)
+    return jnp.where(jnp.isfinite(jnp.sum(weights)), weights, jnp.eye(3, dtype=weights.dtype)[2])
+
+
+def _sr1(
+    state: State, of_change: Projection, definite: Flag, of_aggregate: Projection
+) -> tuple[Products, Metric]:
+    """Algorithm 4 up to the direction. Afterwards ξ̃ᵀDξ̃ is no higher than in the last SR1 metric.
+
+    The paper applies the guard of Steps 3 and 10 only to a full memory, since in exact arithmetic
+    a pair that displaces none always passes. With rounding it may not, so all pairs are checked.
+    """
+    old, scale = state.metric, state.metric.sr1_scale
+    products = memory.enter(state.products, of_change, definite, definite)
+    middle = metrics.sr1_middle(products, scale)
+    reduction = metrics.sr1_reduction(middle, scale, of_aggregate)
+    undo = old.is_sr1 & ~(reduction >= metrics.sr1_reduction(old.sr1_middle, scale, of_aggregate))
+    products, middle = choose(undo, (state.products, old.sr1_middle), (products, middle))
+    return products, Metric(jnp.bool_(True), old.bfgs_scale, scale, middle)

@@ -1,0 +1,27 @@
+"""A function of one array, read, with its three forms as plain functions."""
+
+import jax
+import jax.numpy as jnp
+
+from lmbm_jax._program import read
+
+
+class Reading:
+    def __init__(self, f, x, *args):
+        jaxpr = jax.make_jaxpr(f)(x, *args)
+        self.program = read(jaxpr, 1)
+        self.data = [*jaxpr.consts, *args]
+
+    def exact(self, x):
+        return self.program.exact([x], self.data)[0]
+
+    def scales(self, x):
+        return self.program.measure([x], self.data)[1]
+
+    def smoothed(self, x, width):
+        return self.program.smoothed([x], self.data, jnp.full(self.program.sites, width))[0]
+
+
+def run(f, *args):
+    """One compilation, without the optimizations that take most of its time."""
+    return jax.jit(f, compiler_options={"xla_backend_optimization_level": 0})(*args)
