@@ -1,4 +1,4 @@
-"""The rule for a `where` whose branches meet.
+"""The rule for a `where` whose branches meet, and for its spellings with a sign or a mask.
 
 If p(b) = q(b), then where(a > b, p(a), q(a)) = p(max(a, b)) + q(min(a, b)) − p(b), and the only
 kink left is that of the maximum. Whether the branches meet is tested in NumPy, with a random number
@@ -19,6 +19,7 @@ from lmbm_jax._program.rewriting import Rule, build, build_pair, same_as, with_i
 
 _SAMPLES = 256
 _NODES = 96  # the most operations of a `where` that are looked into
+_REACH = 4  # the most operations between a product and a sign or mask in one of its factors
 
 _COMPARISONS = {name: getattr(operator, name) for name in ("eq", "ge", "gt", "le", "lt", "ne")}
 
@@ -49,6 +50,7 @@ _NUMPY: dict[str, Callable[..., Any]] = _COMPARISONS | {
     "pow": np.power,
     "reshard": lambda z: z,
     "select_n": lambda test, no, yes: np.where(test, yes, no),
+    "sign": np.sign,
     "sin": np.sin,
     "sinh": np.sinh,
     "sqrt": np.sqrt,
@@ -77,7 +79,56 @@ class _Comparison(NamedTuple):
 def where_rule(node: Node) -> Rule | None:
     if not node.has(jnp.floating) or not _is_open(node):
         return None
-    for comparison in _comparisons(node.inputs[0]):
+    test = node.inputs[0]
+    if test.name in ("and", "or") and test.facts.varies:
+        return same_as(_nested(node))
+    return _meeting_rule(node, _comparisons(test))
+
+
+def _nested(node: Node) -> Node:
+    """A `where` on two tests, as one `where` inside another. A test on the data goes outside."""
+    test, no, yes = node.inputs
+    outer, inner = sorted(test.inputs, key=lambda each: each.facts.varies)
+    undecided = build("select_n", _select, node, inner, no, yes)
+    branches = (no, undecided) if test.name == "and" else (undecided, yes)
+    return build("select_n", _select, node, outer, *branches)
+
+
+def _select(test: Any, no: Any, yes: Any) -> Any:
+    return jnp.where(test, yes, no)
+
+
+def indicator_rule(node: Node) -> Rule | None:
+    """For sign(z)·z, z·(τ − (z < 0)), and a sum of two masked branches."""
+    if not node.has(jnp.floating):
+        return None
+    found = [list(_indicators(each, _REACH)) for each in node.inputs]
+    if node.name == "add" and not all(found):
+        return None
+    return _meeting_rule(node, (each for steps in found for step in steps for each in _steps(step)))
+
+
+def _indicators(node: Node, reach: int) -> Iterator[Node]:
+    if not (node.facts.varies and node.has(jnp.floating) and _is_open(node)):
+        return
+    if node.name == "sign" or node.inputs[0].has(jnp.bool_) and node.name != "select_n":
+        yield node
+    elif reach and node.name in ("add", "convert_element_type", "mul", "neg", "sub"):
+        for each in node.inputs:
+            yield from _indicators(each, reach - 1)
+
+
+def _steps(node: Node) -> Iterator[_Comparison]:
+    """The comparisons at which a `where`, a sign, or a mask turned into numbers switches."""
+    if node.name == "sign":
+        z = plain(node.inputs[0])
+        yield _Comparison(operator.gt, False, z, _filled(z, 0.0))
+    elif node.name in ("select_n", "convert_element_type") and node.inputs[0].has(jnp.bool_):
+        yield from _comparisons(node.inputs[0])
+
+
+def _meeting_rule(node: Node, comparisons: Iterator[_Comparison]) -> Rule | None:
+    for comparison in comparisons:
         a, b = comparison.a, comparison.b
         fits = np.broadcast_shapes(a.shape, b.shape) == a.shape
         if a.facts.moves and a.has(jnp.floating) and fits:
@@ -129,11 +180,10 @@ class _Where:
 
     def __init__(self, node: Node, comparison: _Comparison) -> None:
         self.node, self.a, self.b = node, comparison.a, comparison.b
-        self.equality = comparison.holds(1) == comparison.holds(-1)
         # A sum of squares is never below 0, so a test against 0 is a test of equality.
-        self.equality |= self.b.facts.constant is not None and (
-            self.b.facts.constant <= self.a.facts.lower
-        )
+        level = self.b.facts.constant
+        self.one_sided = level is not None and level <= self.a.facts.lower
+        self.equality = self.one_sided or comparison.holds(1) == comparison.holds(-1)
         self.sides = (1, 0) if self.equality else (1, -1)
         # The branches of Huber's function use both r and a = |r|.
         real_magnitude = self.a.name == "abs" and self.a.inputs[0].has(jnp.floating)
@@ -152,13 +202,14 @@ class _Where:
         self.draws: dict[Node, np.ndarray] = {}
 
     def _branch(self, node: Node, side: int) -> Node | None:
-        """The branch that a `where` on this same comparison takes on the given side."""
-        if node.name == "select_n":
-            for other in _comparisons(node.inputs[0]):
-                level = other.b.facts.constant
-                same_level = level is not None and level == self.b.facts.constant
-                if other.a is self.a and (other.b is self.b or same_level):
+        """What a `where`, sign or mask on this same comparison gives on the given side."""
+        for other in _steps(node):
+            level = other.b.facts.constant
+            same_level = level is not None and level == self.b.facts.constant
+            if other.a is self.a and (other.b is self.b or same_level):
+                if node.name == "select_n":
                     return node.inputs[1 + other.holds(side)]
+                return _filled(node, float(side if node.name == "sign" else other.holds(side)))
         return None
 
     def _draw(self, node: Node) -> np.ndarray:
@@ -191,11 +242,18 @@ class _Where:
         known = {self.a: a} if self.signed is None else {self.a: a, self.signed: sign * a}
         return self._sample(self.node, side, known)
 
+    def _same_on_both_sides(self, b: np.ndarray) -> bool:
+        """A test of equality may enclose another test, which tells the two sides apart."""
+        below = b - np.abs(self._draw(self.a))
+        return self.one_sided or np.array_equal(self._value(1, below), self._value(-1, below), True)
+
     def branches_meet(self) -> bool:
         reached: dict[Node, Any] = {}
         b = self._sample(self.b, 1, reached)
         if self.a in reached or self.signed in reached:
             return False
+        if self.equality and not self._same_on_both_sides(b):
+            self.equality, self.sides = False, (1, -1)
         if self.signed is not None:
             a = np.abs(self._draw(self.a))
             for side in self.sides:
@@ -212,6 +270,7 @@ class _Where:
         )
         tolerance = np.sum(np.abs(far - near) + 8 * rounding * np.abs(at), axis=0)
         error = np.abs(at[0] - at[1]) + np.sum(np.abs(near - at), axis=0)
+        error += np.abs(self._value(0, b) - at[1])  # the value at b itself may be a third one
         defined = np.isfinite(at).any(axis=0)
         return bool(defined.any() and np.all((np.isfinite(error) & (error <= tolerance))[defined]))
 
@@ -242,16 +301,16 @@ class _Where:
             return same_as(above)
         if above is self._rebuild(1, lower):
             return same_as(below)
-        b = build("add", jnp.add, self.a, self.b, _blank(self.a))
+        b = build("add", jnp.add, self.a, self.b, _filled(self.a, 0.0))
         meeting = min((self._rebuild(side, b) for side in self.sides), key=_new_nodes)
         return Rule((above, below, meeting), _join)
 
 
-def _blank(like: Node) -> Node:
-    """Zeros that are sharded as the given value is, and do not depend on x."""
-    blank = build("zeros_like", jnp.zeros_like, like, like)
-    blank.facts = Facts(lower=0.0, constant=0.0)
-    return blank
+def _filled(like: Node, level: float) -> Node:
+    """A constant that is sharded as the given value is."""
+    filled = build("full_like", lambda value: jnp.full_like(value, level), like, like)
+    filled.facts = Facts(lower=level, constant=level)
+    return filled
 
 
 def _new_nodes(node: Node) -> int:

@@ -23,7 +23,8 @@ def bind(equation: core.JaxprEqn, *inputs: Any) -> Any:
     """Run one equation as it was written."""
     params = equation.primitive.get_bind_params(equation.params)
     with equation.ctx.manager:
-        return equation.primitive.bind(*inputs, **params)
+        result = equation.primitive.bind(*inputs, **params)
+    return list(result) if equation.primitive.multiple_results else result
 
 
 def walk(jaxpr: Any) -> Iterator[core.JaxprEqn]:

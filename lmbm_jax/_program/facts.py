@@ -19,7 +19,7 @@ _NONNEGATIVE = ("abs", "cosh", "exp", "exp2", "hypot", "logistic", "rsqrt")
 def analyze(graph: Graph, inputs: Sequence[Facts]) -> None:
     """Set `facts` on every node of the graph and of its bodies."""
     for node, facts in zip(graph.inputs, inputs, strict=True):
-        node.facts = facts._replace(order=0, spectral=False)
+        node.facts = facts._replace(order=0, spectrum=None)
     for node in graph.nodes:
         if node.bodies:
             _analyze_bodies(node)
@@ -71,6 +71,7 @@ def infer(node: Node) -> Facts:
     polynomial = power is not None and power >= 0 and float(power).is_integer()
     differentiable = name != "stop_gradient" and (node.dtype is None or node.has(jnp.inexact))
     constant = _constant(node)
+    spectra = [facts.spectrum for facts in varying if facts.spectrum]
     real = node.dtype is None or node.has(jnp.floating)
     return Facts(
         varies=bool(varying),
@@ -79,7 +80,7 @@ def infer(node: Node) -> Facts:
         total=not varying or (total and (linear or polynomial or name in tables.TOTAL)),
         lower=constant if constant is not None else _lower(node) if real else -math.inf,
         constant=constant,
-        spectral=keeps_symmetry(node) and any(facts.spectral for facts in inputs),
+        spectrum=spectra[0] if spectra and keeps_symmetry(node) else None,
     )
 
 
@@ -89,7 +90,8 @@ def keeps_symmetry(node: Node) -> bool:
         return False
     if node.name == "library" and any(v.aval.shape != _widest(node) for v in node.equation.outvars):
         return False
-    return all(each.facts.spectral or _is_level(each) for each in node.inputs)
+    spectra = {each.facts.spectrum for each in node.inputs if not _is_level(each)}
+    return len(spectra) <= 1 and None not in spectra
 
 
 _TESTS = frozenset({"eq", "ge", "gt", "le", "lt", "ne"})
@@ -101,9 +103,10 @@ def _widest(node: Node) -> tuple[int, ...]:
 
 def _is_level(node: Node) -> bool:
     """Whether the entries are equal along the last axis."""
-    if node.name == "broadcast_in_dim":
-        node = node.inputs[0]
-        return node.size == 1
+    if node.facts.constant is not None:
+        return True
+    if node.name == "broadcast_in_dim" and node.inputs[0].size == 1:
+        return True
     return node.shape[-1:] in ((), (1,))
 
 
@@ -195,10 +198,10 @@ def _output(node: Node) -> Facts:
     elif operation.name == "eigh" and index == 1:
         order = int(operation.params["sort_eigenvalues"])
         whole = node.shape[-1] == operation.inputs[0].shape[-1]
-        facts = facts._replace(order=order * whole, spectral=whole)
+        facts = facts._replace(order=order * whole, spectrum=operation if whole else None)
     elif operation.name == "svd" and index == 0:
         whole = node.shape[-1] == min(operation.inputs[0].shape[-2:])
-        facts = facts._replace(order=-whole, spectral=whole, lower=0.0)
+        facts = facts._replace(order=-whole, spectrum=operation if whole else None, lower=0.0)
     return facts._replace(moves=facts.moves and node.has(jnp.inexact))
 
 

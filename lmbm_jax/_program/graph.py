@@ -32,7 +32,7 @@ class Facts(NamedTuple):
     lower: float = -math.inf  # no entry is below this
     constant: float | None = None  # every entry equals this
     order: int = 0  # 1 or -1: eigenvalues or singular values, rising or falling on the last axis
-    spectral: bool = False  # an elementwise function of such values
+    spectrum: "Node | None" = None  # the decomposition, for an elementwise function of such values
 
 
 @dataclass(eq=False, repr=False)

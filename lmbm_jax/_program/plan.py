@@ -1,17 +1,22 @@
 """The backward analysis: apply the rules along every differentiable path to the value."""
 
+from collections.abc import Sequence
+
 import jax.numpy as jnp
+from jax.extend import core
 
 from lmbm_jax._program import smoothing, tables
 from lmbm_jax._program.custom import rule_matches_body
-from lmbm_jax._program.equations import walk
-from lmbm_jax._program.facts import keeps_symmetry
+from lmbm_jax._program.equations import library_name, walk
+from lmbm_jax._program.facts import VARIABLE, analyze, keeps_symmetry
 from lmbm_jax._program.graph import Graph, Node
 from lmbm_jax._program.rewriting import Rule
 from lmbm_jax._program.rules import find_rule
+from lmbm_jax._program.shifts import cancels
 
 _SYMMETRIC = ("reduce_max", "reduce_min", "reduce_prod", "reduce_sum")
 _GUARD_DEPTH = 4  # operations between a guard and its root
+_RANKED = "eigenvalue or singular value by rank"
 _FAMILIAR = {
     "convert_element_type": "astype",
     "custom_jvp_call": "custom_jvp",
@@ -24,18 +29,25 @@ _FAMILIAR = {
 class Plan:
     """Which nodes have rules, which of those are sites, and what may hide other kinks."""
 
-    def __init__(self, graph: Graph) -> None:
+    def __init__(self, graph: Graph, results: Sequence[Node]) -> None:
         self.rules: dict[Node, Rule] = {}
         self.sites: dict[Node, int] = {}
         self.hidden: dict[str, None] = {}  # an ordered set
         self._entered: dict[Node, bool] = {}
         self._guards: list[Node] = []
-        pending, seen = [graph.outputs[0]], set()
+        pending, seen = list(results), set()
         while pending:
             node = pending.pop()
-            if node not in seen and node.facts.varies and node.name != "stop_gradient":
-                seen.add(node)
-                pending += self._visit(node)
+            if node in seen or not node.facts.varies:
+                continue
+            seen.add(node)
+            if node.name in ("reduce_max", "stop_gradient") and node.written:
+                if cancels(node, results if node.graph is graph else node.graph.outputs):
+                    continue
+                if node.name == "stop_gradient":
+                    self._hide(node.name)  # the slope is not that of the value
+                    continue
+            pending += self._visit(node)
         for guard in self._guards:
             self._ground(guard, _GUARD_DEPTH)
         self.kinks = sum(self.rules[node].kinks * node.graph.repeats for node in self.sites)
@@ -59,11 +71,13 @@ class Plan:
         operands = node.sources or (rule.operands if rule else node.inputs)
         if node.name == "output" and rule is None and node.inputs[0].bodies:
             return self._enter(node.inputs[0], node.params["index"])
-        if node.name == "output" and not _is_spectrum(node):
-            if node.inputs[0].name in ("eigh", "svd"):
-                self._hide(node.inputs[0].name)
-        elif node.name != "output" and _breaks_symmetry(node, operands, rule):
-            self._hide("eigenvalue or singular value by rank")
+        if node.name == "custom_linear_solve":
+            operands = _linear_system(node)
+        if node.name == "output" and rule is None:
+            if (name := _switching_result(node)) is not None:
+                self._hide(name)
+        elif _breaks_symmetry(node, operands):
+            self._hide(_RANKED)
         discrete = [
             each for each in operands if each.dtype is not None and not each.has(jnp.inexact)
         ]
@@ -87,6 +101,8 @@ class Plan:
                 self._hide(operation.name)
                 return [each for each in operation.inputs if each.has(jnp.inexact)]
         results = [body.outputs[index] for body in operation.bodies]
+        if any(map(_is_ranked, results)):
+            self._hide(_RANKED)  # what is done with them outside the body is not followed
         # A carried result starts as an input of the scan, even if the body never reads it.
         carried = [each for each in operation.bodies[0].inputs if results[0] in each.sources]
         return results + (carried if operation.params.get("length") == 0 else [])
@@ -101,25 +117,55 @@ class Plan:
                 self._ground(each, depth - 1)
 
 
-def _is_spectrum(node: Node) -> bool:
-    return node.facts.spectral
+def _switching_result(node: Node) -> str | None:
+    """The operation's name, if this result of it can jump: singular vectors, or a sign."""
+    (operation,) = node.inputs
+    if operation.name in ("eigh", "svd") and node.facts.spectrum is None:
+        return operation.name
+    if operation.name == "library" and node.params["index"] == 0:
+        (body,) = core.jaxprs_in_params(operation.params)
+        return "slogdet" if "slogdet" in (library_name(body) or "") else None
+    return None
 
 
-def _breaks_symmetry(node: Node, operands: tuple[Node, ...], rule: Rule | None) -> bool:
+def _is_ranked(node: Node) -> bool:
+    return node.facts.spectrum is not None and node.facts.varies and node.shape[-1:] != (1,)
+
+
+def _breaks_symmetry(node: Node, operands: tuple[Node, ...]) -> bool:
     """Sorted eigenvalues have kinks where they cross, unless all are treated alike."""
-    spectra = [each for each in operands if each.facts.spectral and each.facts.varies]
-    if not spectra or all(each.shape[-1:] == (1,) for each in spectra) or keeps_symmetry(node):
+    spectra = list(filter(_is_ranked, operands))
+    if not spectra or node.facts.spectrum is not None or keeps_symmetry(node):
         return False
     return not (node.name in _SYMMETRIC and len(spectra[0].shape) - 1 in node.params["axes"])
 
 
+def _linear_system(node: Node) -> tuple[Node, ...]:
+    """What the matrix is made from, then the right-hand side. The factors only serve the solver."""
+    counts = node.params["const_lengths"]
+    return node.inputs[: counts.matvec] + node.inputs[sum(counts) :]
+
+
+def _is_smooth_system(node: Node) -> bool:
+    jaxprs = node.params["jaxprs"]
+    if any(each.primitive.name == "while" for each in walk(jaxprs.solve)):
+        return False  # the answer jumps where the number of iterations changes
+    product = Graph(jaxprs.matvec)
+    matrix = [each.facts for each in node.inputs[: node.params["const_lengths"].matvec]]
+    analyze(product, matrix + [VARIABLE] * (len(product.inputs) - len(matrix)))
+    plan = Plan(product, product.outputs)
+    return not (plan.sites or plan.hidden)
+
+
 def _is_smooth(node: Node) -> bool:
     """Whether a node without a rule adds no kink."""
-    if node.name in tables.KINKED:
-        return not node.has(jnp.complexfloating)
+    if node.name in tables.KINKED | tables.BRANCH_CUT and node.has(jnp.complexfloating):
+        return False
+    if node.name in tables.FOLDING:
+        return node.inputs[0].facts.affine
+    if node.name == "cbrt":
+        return node.inputs[0].facts.lower >= 0
     if node.name == "custom_linear_solve":
-        names = {each.primitive.name for each in walk(node.params["jaxprs"].matvec)}
-        return names <= tables.SMOOTH | {"iota", "jit", "eq", "ge", "gt", "le", "lt"} and not (
-            "select_n" in names and names & {"eq", "ge", "gt", "le"}
-        )
-    return node.name in tables.SMOOTH or node.name in ("eigh", "input", "library", "output", "svd")
+        return _is_smooth_system(node)
+    known = ("eigh", "input", "library", "output", "svd")
+    return node.name in tables.SMOOTH or node.name in tables.KINKED or node.name in known

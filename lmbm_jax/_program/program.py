@@ -48,7 +48,7 @@ class Program:
         start = len(self._listing.constants)
         is_variable = [start <= index < start + variables for index in range(len(graph.inputs))]
         analyze(graph, [VARIABLE if each else Facts() for each in is_variable])
-        plan = Plan(graph)
+        plan = Plan(graph, graph.outputs[:1])
         self.sites, self.kinks, self.hidden = len(plan.sites), plan.kinks, tuple(plan.hidden)
         if plan.rules:
             self._reading = graph, plan

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from lmbm_jax._program import smoothing, subgradients
-from lmbm_jax._program.branches import where_rule
+from lmbm_jax._program import orders, smoothing, subgradients
+from lmbm_jax._program.branches import indicator_rule, where_rule
 from lmbm_jax._program.facts import exponent, plain
 from lmbm_jax._program.graph import Node
 from lmbm_jax._program.rewriting import Rule, build, same_as, with_inputs
@@ -68,6 +68,8 @@ def _output(node: Node) -> Rule | None:
     (operation,) = node.inputs
     if operation.name == "svd" and node.params["index"] == 0 and node.written:
         return _magnitude(replace(node, written=False))
+    if operation.name in ("sort", "top_k"):
+        return orders.sorted_rule(node)
     if operation.name == "hypot":
         sides = tuple(
             build("convert_element_type", partial(_broadcast, node), node, side)
@@ -177,19 +179,31 @@ def _root(node: Node) -> Rule | None:
     steep = s.facts.lower < 0
     if node.name == "cbrt" and steep:
         return None
+    # Smoothing a magnitude keeps it from 0, so that its root needs no width of its own.
+    covered = plain(s).name == "abs" and plain(s).inputs[0].facts.lower < 0
     if power == 1 / 2:
         sharp = partial(subgradients.root, steep=steep)
+        if covered:
+            return Rule((s,), sharp)
         return _extreme_of_roots(node) or Rule((s,), sharp, smoothing.root, jnp.sqrt, node.size)
     if node.name == "pow":
         p = node.inputs[1]
     else:
         p = build("third", lambda: 1 / 3, replace(node, shape=()))
     sharp = partial(subgradients.power, steep=steep)
-    if plain(s).name == "abs" and plain(s).inputs[0].facts.lower < 0:
-        return Rule((s, p), sharp)  # smoothing the magnitude keeps it from 0
+    if covered:
+        return Rule((s, p), sharp)
     return Rule(
         (s, p), sharp, smoothing.power, lambda s, p: s ** smoothing.root_order(p), node.size
     )
+
+
+def _reciprocal_root(node: Node) -> Rule | None:
+    """s·rsqrt(s) is a norm."""
+    (s,) = node.inputs
+    if s.facts.affine or s.facts.lower > 0 or not node.has(jnp.floating):
+        return None
+    return Rule((build("sqrt", jnp.sqrt, node, s),), jnp.reciprocal)
 
 
 def _extreme_of_roots(node: Node) -> Rule | None:
@@ -214,15 +228,22 @@ def _split_at(node: Node) -> Rule:
 
 _RULES: dict[str, Callable[[Node], Rule | None]] = {
     "abs": _absolute,
+    "add": indicator_rule,
     "cbrt": _root,
     "clamp": _clamp,
+    "cummax": orders.running_rule,
+    "cummin": orders.running_rule,
     "dynamic_slice": _end_of_spectrum,
     "max": _extreme,
     "min": _extreme,
+    "mul": indicator_rule,
     "output": _output,
     "pow": _root,
     "reduce_max": _reduction,
     "reduce_min": _reduction,
+    "reduce_window_max": orders.pooling_rule,
+    "reduce_window_min": orders.pooling_rule,
+    "rsqrt": _reciprocal_root,
     "select_n": where_rule,
     "slice": _end_of_spectrum,
     "split_at": _split_at,

@@ -34,15 +34,23 @@ _RESTRICTED = _names("""
     log log1p log2 log2p1 polygamma pow regularized_incomplete_beta rsqrt sqrt tan tanpi zeta
 """)
 
+# These jump across a cut in the complex plane.
+BRANCH_CUT = _names("acos acosh asin asinh atan atanh cbrt log log1p log2 pow rsqrt sqrt")
+
+# These have a kink where a smooth input touches the edge of their domain, as acos(cos(x)) does.
+FOLDING = _names("acos acosh acospi asin asinpi")
+
 ELEMENTWISE = _ENTIRE | _RESTRICTED | _names("abs add convert_element_type max min mul neg sub")
 
 # Each has a rule that fires whenever the operation can have a kink in x.
 KINKED = _names("abs clamp hypot max min reduce_max reduce_min")
 
-TOTAL = LINEAR | PRODUCTS | KINKED | _ENTIRE | _names("cumprod reduce_prod stop_gradient")
+_REGULAR = LINEAR | PRODUCTS | _ENTIRE | _names("cumprod reduce_prod")
+
+TOTAL = _REGULAR | KINKED | _names("cummax cummin sort stop_gradient top_k")
 
 SMOOTH = (
-    (TOTAL - KINKED)
+    _REGULAR
     | _RESTRICTED
     | _names("""
         bcoo_todense cholesky cholesky_update cumlogsumexp scatter-mul symmetric_product

@@ -58,7 +58,9 @@ def random_expression(random, joins, depth):
         shift = random.integers(0, 2, SIZE) * float(random.integers(2))
         return lambda x: atom(matrix @ x + shift)
     join = joins[random.integers(len(joins))]
-    first, second = (random_expression(random, joins, d) for d in (depth - 1, random.integers(depth)))
+    first, second = (
+        random_expression(random, joins, d) for d in (depth - 1, random.integers(depth))
+    )
     return lambda x: join(first(x), second(x))
 
 
@@ -86,7 +88,7 @@ def test_random_program(seed):
     written, values, slopes, smoothed = map(
         np.asarray, run(jax.vmap(evaluate, (0, None)), points, widths)
     )
-    np.testing.assert_array_equal(values, written)
+    np.testing.assert_allclose(values, written, rtol=1e-14, atol=1e-14)  # XLA may fuse differently
     assert np.isfinite(slopes).all()
     errors = np.abs(smoothed - values[:, None]).max(0)
     assert errors[0] > 0 and np.all(errors <= 100 * widths * (1 + np.abs(values).max()))

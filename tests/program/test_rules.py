@@ -213,7 +213,10 @@ HIDING = {
     "sign": (lambda x: x * jnp.sign(x), "sign"),
     "floor": (lambda x: x - jnp.floor(x), "floor"),
     "remainder": (lambda x: lax.rem(x, 1.0), "rem"),
-    "inside scan": (lambda x: lax.scan(lambda c, u: (opaque(c + u), None), 0.0, x)[0], "custom_vjp"),
+    "inside scan": (
+        lambda x: lax.scan(lambda c, u: (opaque(c + u), None), 0.0, x)[0],
+        "custom_vjp",
+    ),
     "second eigenvalue": (lambda x: jnp.linalg.eigvalsh(symmetric(x))[1], "eigenvalue"),
     "weighted eigenvalues": (lambda x: jnp.linalg.eigvalsh(symmetric(x)) * WEIGHTS, "eigenvalue"),
     "eigenvector": (lambda x: jnp.linalg.eigh(symmetric(x))[1][0, 0] ** 2, "eigh"),

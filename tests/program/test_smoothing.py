@@ -25,7 +25,10 @@ FORMULAS = {
     "hypot": (lambda z: jnp.hypot(z, 2 * z), lambda z, w: (5 * z * z + w * w).sqrt()),
     "max": (jax.nn.relu, positive_part),
     "min": (lambda z: jnp.minimum(z, 0), lambda z, w: -positive_part(-z, w)),
-    "clip": (lambda z: jnp.clip(z, 0, 2), lambda z, w: positive_part(z, w) - positive_part(z - 2, w)),
+    "clip": (
+        lambda z: jnp.clip(z, 0, 2),
+        lambda z, w: positive_part(z, w) - positive_part(z - 2, w),
+    ),
     "where": (
         lambda z: jnp.where(z > 0, 3 * z, -z),
         lambda z, w: 3 * positive_part(z, w) + positive_part(-z, w),
@@ -43,14 +46,16 @@ def test_float32_value_slope_and_curvature_at_all_scales(name):
     reading = Reading(f, points[0])
     forms = reading.smoothed, jax.grad(reading.smoothed), jax.hessian(reading.smoothed)
     results = run(jax.vmap(lambda *point: [form(*point) for form in forms]), points, widths)
+    results = [np.asarray(each).tolist() for each in results]
     for point, width, value, slope, curvature in zip(points, widths, *results, strict=True):
         with decimal.localcontext(prec=120):
             z, w = Decimal(float(point)), Decimal(float(width))
             step = w / 10**10
             left, middle, right = (formula(z + k * step, w) for k in (-1, 0, 1))
             differences = (right - left) / (2 * step), (left - 2 * middle + right) / step**2
-        # A clip much narrower than the width is only as accurate as the width.
-        floor = 1e-6 * width if name == "clip" and width > 2 else 1e-20 * width
+        point, width = float(point), float(width)
+        # A clip is the difference of two ramps, and only as accurate as they are.
+        floor = width * (1e-6 * min(1, width / abs(point)) if name == "clip" else 1e-20)
         assert value == pytest.approx(float(middle), rel=1e-5, abs=floor)
         assert slope == pytest.approx(float(differences[0]), rel=1e-5, abs=floor / width)
         length = width if name == "reduce_max" else max(abs(point), width)

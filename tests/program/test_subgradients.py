@@ -29,7 +29,10 @@ AT_ZERO = {
     "clamp": (lambda x: lax.clamp(0.0, x, 1.0), 0.5),
     "elu": (nn.elu, 1),
     "max": (jnp.max, 0.25),
-    "in a scan": (lambda x: lax.scan(lambda c, u: (c + norm(u) + u[0], None), 0.0, x[:, None])[0], 1),
+    "in a scan": (
+        lambda x: lax.scan(lambda c, u: (c + norm(u) + u[0], None), 0.0, x[:, None])[0],
+        1,
+    ),
 }
 
 
