@@ -5,7 +5,7 @@ what they close over once for each lane. These helpers ask whether any lane need
 """
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -34,6 +34,19 @@ def choose(flag: Flag, chosen: Tree, otherwise: Tree) -> Tree:
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(flag, a, b), chosen, otherwise)
 
 
+@custom_vmap
+def in_lanes(flag: Flag, chosen: Tree, otherwise: Tree) -> Tree:
+    """`choose`, where `any_lane(flag)` is known to hold. Without `vmap` it costs nothing."""
+    return chosen
+
+
+@in_lanes.def_vmap
+def _(lanes: int, batched: list[Any], flag: Array, chosen: Any, otherwise: Any) -> tuple[Any, Any]:
+    axes = jax.tree.map(lambda has_lanes: 0 if has_lanes else None, tuple(batched))
+    result = jax.vmap(choose, axes)(flag, chosen, otherwise)
+    return result, jax.tree.map(lambda _: True, result)
+
+
 def when(flag: Flag, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
     """`compute()` if the flag is set. It runs only if some lane needs it."""
-    return lax.cond(any_lane(flag), lambda: choose(flag, compute(), otherwise), lambda: otherwise)
+    return lax.cond(any_lane(flag), lambda: in_lanes(flag, compute(), otherwise), lambda: otherwise)

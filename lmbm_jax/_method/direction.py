@@ -90,7 +90,9 @@ def first_step(
     meets &= jnp.where(is_null, K["plane_null"], K["plane"]) > 0
     if task.smooth is not None:
         meets &= ~task.smooth | (K["smooth_plane"] > 0)
-    longest = jnp.where(steep, jnp.minimum(K["stretch"] * jnp.maximum(last, 1), K["stretch_max"]), 1)
+    longest = jnp.where(
+        steep, jnp.minimum(K["stretch"] * jnp.maximum(last, 1), K["stretch_max"]), 1
+    )
     if task.smooth is not None:
         longest = jnp.where(task.smooth, 1, longest)
     t = jnp.where(meets & (meet < 1), jnp.maximum(meet, K["floor"]), longest)

@@ -77,7 +77,9 @@ def judge(
     length, slope = vector.norm(step), dot(step, subgradient)
     # This is the one place that decides about NaN and infinity: such a point counts as too high.
     finite = jnp.isfinite(value) & jnp.isfinite(square) & jnp.isfinite(slope)
-    gain = (state.value - jnp.where(finite & ~state.restarting, value, -jnp.inf)).astype(t.dtype)
+    compares = finite & ~state.restarting
+    gain = jnp.where(compares, state.value - jnp.where(compares, value, 0), -jnp.inf)
+    gain = gain.astype(t.dtype)
     slope = jnp.where(finite, slope, 0)
     desired = direction.shortening * direction.desired_decrease  # θw, as ε^k = θ ε^I
 

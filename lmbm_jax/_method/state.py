@@ -172,5 +172,5 @@ def lowest(state: State, is_surrogate: Flag | None = None) -> Best:
     """The best point seen, with the value of f itself."""
     usable = ~(state.best.value < state.value)
     if is_surrogate is not None:
-        usable &= ~is_surrogate & ~state.restarting
+        usable &= ~is_surrogate
     return choose(usable, Best(state.x, state.value), state.best)

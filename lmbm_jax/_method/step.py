@@ -26,7 +26,7 @@ def conclude(state: State, task: Task, search: Search) -> State:
     kind, trial = search.outcome, search.last
     invalid = first_of(
         (kind != Kind.RESTART, Status.RUNNING),
-        (~jnp.isfinite(trial.value), Status.NONFINITE_VALUE),
+        (~jnp.isfinite(trial.value) | jnp.isnan(trial.length), Status.NONFINITE_VALUE),
         (~jnp.isfinite(trial.square), Status.NONFINITE_SUBGRADIENT),
         default=Status.RUNNING,
     )
@@ -44,11 +44,15 @@ def conclude(state: State, task: Task, search: Search) -> State:
 
     serious = kind == Kind.SERIOUS
     reach = trial.step_size * before.direction.shortening
-    steep = serious & (search.trials == 1) & (trial.slope < K["steep"] * reach * before.direction.slope)
+    steep = (
+        serious & (search.trials == 1) & (trial.slope < K["steep"] * reach * before.direction.slope)
+    )
     state = _rescale(state, stuck, steep & (pair.curvature == 0), serious)
     state = direction.find(state, task, pair, size)
     error = jnp.where(serious, jnp.abs(trial.slope - pair.curvature + trial.gain), trial.locality)
-    error = jnp.where(serious, jnp.maximum(error, line_search.distance_term(state, task, trial.length)), error)
+    error = jnp.where(
+        serious, jnp.maximum(error, line_search.distance_term(state, task, trial.length)), error
+    )
     error = jnp.where(serious | (kind == Kind.NULL), error, 0)
     first = direction.first_step(state, task, pair, error, steep, trial.step_size)
 
@@ -84,7 +88,11 @@ def _measure_units(state: State, task: Task, trial: Trial, kind: Code) -> tuple[
     """Fix the units at the first nonzero subgradient, and give the present size of x."""
     units, length = state.units, vector.norm(state.x)
     moved = (kind == Kind.SERIOUS) | (kind == Kind.RESTART)
-    unset = moved & (units.identity == 0) & jnp.isfinite(trial.square + trial.value.astype(length.dtype))
+    unset = (
+        moved
+        & (units.identity == 0)
+        & jnp.isfinite(trial.square + trial.value.astype(length.dtype))
+    )
     steepness = jnp.sqrt(jnp.where(unset, trial.square, 0))
     # The distance over which f would fall to 0 gives a size where x has none, or one so small
     # that f cannot resolve it.
@@ -101,8 +109,11 @@ def _measure_units(state: State, task: Task, trial: Trial, kind: Code) -> tuple[
         identity=jnp.where(unset, identity, units.identity),
         variation=jnp.where(sampled, jnp.abs(trial.gain), units.variation),
     )
-    metric = choose(unset, replace(state.metric, bfgs_scale=identity, sr1_scale=identity), state.metric)
-    return replace(state, units=units, metric=metric), jnp.maximum(units.length, length)
+    metric = choose(
+        unset, replace(state.metric, bfgs_scale=identity, sr1_scale=identity), state.metric
+    )
+    size = jnp.maximum(units.length, length)
+    return replace(state, units=units, metric=metric), jnp.where(size > 0, size, 1)
 
 
 def _rescale(state: State, stuck: Flag, linear: Flag, serious: Flag) -> State:

@@ -30,22 +30,25 @@ class Accuracy(NamedTuple):
     error: Scalar  # the error in f that `tol` allows
     spread: Scalar  # the range of f on the scale of x
     at_zero: Flag  # f has fallen to 0, as far as `tol` can tell
-    sensitivity: Scalar  # Σ|ξᵢ||xᵢ|, with |xᵢ| no less than at the start
 
 
-def accuracy(units: Units, task: Task, x: Vector, value: Value, subgradient: Vector) -> Accuracy:
+def sensitivity(units: Units, x: Vector, subgradient: Vector) -> Scalar:
+    """Σ|ξᵢ||xᵢ|, with |xᵢ| no less than at the start."""
+    return vector.total(
+        lambda g, x, start: jnp.sum(jnp.abs(g) * jnp.maximum(jnp.abs(x), jnp.abs(start))),
+        subgradient,
+        x,
+        units.start,
+    )
+
+
+def accuracy(units: Units, task: Task, value: Value, sensitivity: Scalar) -> Accuracy:
     """What `tol` asks for at this point: an error of tol·|f|, with two exceptions.
 
     If |f| is far above the range over which f varies, that range takes its place. And no relative
     error can be reached at a minimum of 0, so there the floor is what a small relative change of x
     does to f.
     """
-    sensitivity = vector.total(
-        lambda g, x, start: jnp.sum(jnp.abs(g) * jnp.maximum(jnp.abs(x), jnp.abs(start))),
-        subgradient,
-        x,
-        units.start,
-    )
     height = jnp.abs(value).astype(sensitivity.dtype)
     fall = (units.start_value - value).astype(sensitivity.dtype)
     spread = jnp.maximum(jnp.maximum(fall, units.variation), sensitivity)
@@ -53,12 +56,14 @@ def accuracy(units: Units, task: Task, x: Vector, value: Value, subgradient: Vec
     floor = jnp.minimum(task.tol, jnp.maximum(ZERO * task.tol, 2 * task.epsilon)) * reach
     is_zero = height <= floor
     error = jnp.where(is_zero, floor, task.tol * jnp.minimum(height, spread))
-    return Accuracy(error, spread, is_zero & (height < task.tol * fall), sensitivity)
+    return Accuracy(error, spread, is_zero & (height < task.tol * fall))
 
 
 def is_optimal(state: State, task: Task, size: Scalar) -> Flag:
     bundle, direction = state.bundle, state.direction
-    goal = accuracy(state.units, task, state.x, state.value, bundle.subgradient)
+    goal = accuracy(
+        state.units, task, state.value, sensitivity(state.units, state.x, bundle.subgradient)
+    )
     slack = direction.residual * size  # the part of q that is not in w
     # Near a smooth minimum the error goes with the square of the gradient. An aggregate says
     # nothing about curvature, so it must bound the error by itself.

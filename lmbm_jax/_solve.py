@@ -1,0 +1,94 @@
+"""The front door: check the input, run, report."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax import lax
+from jaxtyping import ArrayLike, PyTree
+
+from lmbm_jax import _derivative, _driver, _problem, _settings
+from lmbm_jax._bounds import Bounds
+from lmbm_jax._method.options import Options
+from lmbm_jax._solution import Solution
+from lmbm_jax._trees import is_traced
+from lmbm_jax._watching import Watcher
+
+
+def solve(
+    f: Callable[..., Any],
+    x0: PyTree,
+    args: Any = (),
+    *,
+    has_aux: bool = False,
+    jac: bool = False,
+    max_evaluations: ArrayLike = _settings.MAX_EVALUATIONS,
+    tol: ArrayLike | None = None,
+    memory: int = _settings.MEMORY,
+    smoothing: bool = True,
+    bounds: Bounds | None = None,
+    history: bool = False,
+    progress: bool = False,
+    callback: Callable[..., Any] | None = None,
+    options: Options = _settings.OPTIONS,
+) -> Solution:
+    """Minimize f(x, *args), which may have kinks, by the limited memory bundle method.
+
+    It works under `jax.jit` and `jax.vmap`, and `x` and `fun` of the result can be differentiated
+    with respect to `args`, `bounds` and the values that `f` closes over.
+
+    Args:
+        f: A function that JAX can trace, and that returns a real scalar.
+        x0: The start: an array, a list of numbers, or any pytree. Its floating leaves are
+            optimized, and the others come back untouched.
+        args: A tuple of further arguments for `f`. New values do not compile again.
+        has_aux: Whether `f` returns (value, aux).
+        jac: Whether `f` returns (value, subgradient), or ((value, aux), subgradient) with
+            `has_aux`. Such a function is not smoothed.
+        max_evaluations: A hard cap. An evaluation of a smoothed copy counts as one.
+        tol: The relative accuracy wanted in f: by default 1e-6 in float64 and 1e-4 in float32.
+            With 0, the run goes on until the budget ends or no step can help.
+        memory: The number of correction pairs kept. Each takes two arrays the size of x.
+        smoothing: Whether to find the kinks of `f` and minimize smoothed copies first. False is
+            the paper's method alone.
+        bounds: (lower, upper), each a scalar or a tree like `x0`. None or ±inf leaves a side
+            open. `f` is never evaluated outside.
+        history: Whether to record every step in `solution.history`.
+        progress: Whether to show a progress bar.
+        callback: Called on the host after each step, as `callback(x)`. If its one parameter is
+            named `intermediate_result`, it gets an object with `x`, `fun`, `nit` and `nfev`. It
+            stops the run by returning True or raising `StopIteration`.
+        options: The paper's constants.
+
+    Returns:
+        A `Solution`. However the run ends, `fun` is `f` at `x`, and no higher than at the start.
+
+    Example:
+        >>> import jax.numpy as jnp, lmbm_jax
+        >>> solution = lmbm_jax.solve(lambda x: jnp.abs(x - 3).sum() + 1, jnp.zeros(4))
+        >>> solution.success, round(float(solution.fun), 3)
+        (True, 1.0)
+    """
+    watcher = Watcher(callback, _settings.flag("progress", progress))
+    problem, variables, frame = _problem.prepare(
+        f,
+        x0,
+        args,
+        has_aux=has_aux,
+        jac=jac,
+        max_evaluations=max_evaluations,
+        tol=tol,
+        memory=memory,
+        smoothing=smoothing,
+        bounds=bounds,
+        history=history,
+        options=options,
+    )
+    run = _driver.complete(*_held_fixed((problem, variables)), frame, watcher)
+    best = _derivative.differentiable_best(problem, run) if is_traced(problem) else None
+    return _problem.dress(problem, frame, _problem.report(problem, run, best))
+
+
+def _held_fixed(tree: Any) -> Any:
+    """Derivatives come from the solution alone, and never pass through the iterations."""
+    return jax.tree.map(lambda leaf: lax.stop_gradient(leaf) if is_traced(leaf) else leaf, tree)

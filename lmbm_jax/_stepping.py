@@ -1,0 +1,99 @@
+"""The state machine, for people who own their loop."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import equinox as eqx
+from jaxtyping import Array, ArrayLike, Bool, Float, Int32, PyTree
+
+from lmbm_jax import _driver, _problem, _run, _settings
+from lmbm_jax._bounds import Bounds
+from lmbm_jax._method.options import Options
+from lmbm_jax._problem import Problem
+from lmbm_jax._run import Run
+from lmbm_jax._solution import Solution, status_of
+from lmbm_jax._variables import Frame
+
+
+class State(eqx.Module):
+    """An immutable pytree that holds the problem and all that the method knows about it."""
+
+    _problem: Problem
+    _frame: Frame
+    _run: Run
+
+    @property
+    def x(self) -> PyTree:
+        """The iterate, in the structure of `x0`."""
+        return self._frame.fill(self._problem.given.layout.unpack(self._run.state.x))
+
+    @property
+    def fun(self) -> Float[Array, ""]:
+        """f at the iterate. While f is smoothed, this takes an evaluation that is not counted."""
+        return _run.true_value(self._problem.objective, self._run)
+
+    @property
+    def running(self) -> Bool[Array, ""]:
+        return self._run.is_running
+
+    @property
+    def status(self) -> Any:
+        """As in `Solution`, and `Status.RUNNING` until the end."""
+        return status_of(self._run.state.status)
+
+    @property
+    def nit(self) -> Int32[Array, ""]:
+        return self._run.state.iterations
+
+    @property
+    def nfev(self) -> Int32[Array, ""]:
+        return self._run.state.evaluations
+
+    def solution(self) -> Solution:
+        """The best point so far, as `solve` would report it."""
+        flat = _problem.report(self._problem, self._run)
+        return _problem.dress(self._problem, self._frame, flat)
+
+
+def init(
+    f: Callable[..., Any],
+    x0: PyTree,
+    args: Any = (),
+    *,
+    has_aux: bool = False,
+    jac: bool = False,
+    max_evaluations: ArrayLike = _settings.MAX_EVALUATIONS,
+    tol: ArrayLike | None = None,
+    memory: int = _settings.MEMORY,
+    smoothing: bool = True,
+    bounds: Bounds | None = None,
+    history: bool = False,
+    options: Options = _settings.OPTIONS,
+) -> State:
+    """The state after evaluating f at `x0`. The arguments are those of `solve`."""
+    problem, variables, frame = _problem.prepare(
+        f,
+        x0,
+        args,
+        has_aux=has_aux,
+        jac=jac,
+        max_evaluations=max_evaluations,
+        tol=tol,
+        memory=memory,
+        smoothing=smoothing,
+        bounds=bounds,
+        history=history,
+        options=options,
+    )
+    return step(State(problem, frame, _problem.begin(problem, variables)))
+
+
+def step(state: State) -> State:
+    """One line search and the next direction, or the first evaluation of a new stage.
+
+    A state that has stopped comes back unchanged.
+    """
+    problem = state._problem
+    run = _driver.advance(problem.objective, problem.task, state._run, state.nfev + 1)
+    return replace(state, _run=run)

@@ -1,0 +1,33 @@
+"""Trees that mix arrays with things that JAX cannot trace."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+
+
+@dataclasses.dataclass(frozen=True)
+class Skeleton:
+    """A tree with holes. `None` is never a leaf, so it marks them."""
+
+    structure: Any
+    leaves: tuple[Any, ...]
+
+    def fill(self, values: Sequence[Any]) -> Any:
+        remaining = iter(values)
+        leaves = [next(remaining) if leaf is None else leaf for leaf in self.leaves]
+        return jax.tree.unflatten(self.structure, leaves)
+
+
+def split(tree: Any, take: Callable[[Any], bool] = eqx.is_array) -> tuple[list[Any], Skeleton]:
+    """The leaves that `take` accepts, and the rest of the tree."""
+    leaves, structure = jax.tree.flatten(tree)
+    rest = tuple(None if take(leaf) else leaf for leaf in leaves)
+    taken = [leaf for leaf, kept in zip(leaves, rest, strict=True) if kept is None]
+    return taken, Skeleton(structure, rest)
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
