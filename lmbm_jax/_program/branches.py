@@ -193,10 +193,11 @@ class _Where:
         for each in queue:
             if each.facts.constant is not None:
                 levels.append(abs(each.facts.constant))
-            elif each not in (self.a, self.signed, *self.opened) and _is_open(each):
-                if len(self.opened) < _NODES:
-                    self.opened.add(each)
-                    queue += each.inputs
+            elif each in (self.a, self.signed) or each in self.opened:
+                continue
+            elif _is_open(each) and len(self.opened) < _NODES:
+                self.opened.add(each)
+                queue += each.inputs
         self.levels = [level for level in levels if 0 < level < np.inf]
         self.random = np.random.default_rng(0)
         self.draws: dict[Node, np.ndarray] = {}

@@ -10,7 +10,7 @@ from functools import partial
 from operator import itemgetter
 from typing import Any, NamedTuple
 
-import jax
+import jax.core
 import jax.numpy as jnp
 from jax.extend import core
 

@@ -21,7 +21,7 @@ class Spread(NamedTuple):
     """The root mean square of some distances, and how many there were."""
 
     scale: Float[Array, "..."]
-    count: Float[Array, "..."]
+    total: Float[Array, "..."]
 
 
 Spreads = dict[int, Spread]  # by site

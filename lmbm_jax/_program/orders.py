@@ -67,7 +67,7 @@ def _smoothed_sort(width: Array, z: Array, axis: int) -> Array:
 
     # NaNs go last and spoil no other entry. Where there is one, the maximum is NaN too.
     missing, top = jnp.isnan(z), lax.stop_gradient(jnp.max(z, axis, keepdims=True))
-    numbers = np.array(_rounds(len(places)), np.int32)
+    numbers = jnp.array(_rounds(len(places)), np.int32)
     rising = lax.scan(compare, jnp.where(missing, jnp.inf, z), numbers)[0]
     present = jnp.sum(~missing, axis, np.int32, keepdims=True)
     return jnp.where(places.reshape(along) < present, rising, top)

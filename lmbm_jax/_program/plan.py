@@ -1,5 +1,6 @@
 """The backward analysis: apply the rules along every differentiable path to the value."""
 
+from collections import Counter
 from collections.abc import Sequence
 
 import jax.numpy as jnp
@@ -16,6 +17,7 @@ from lmbm_jax._program.shifts import cancels
 
 _SYMMETRIC = ("reduce_max", "reduce_min", "reduce_prod", "reduce_sum")
 _GUARD_DEPTH = 4  # operations between a guard and its root
+_GROWTH = 256  # the rule for a `where` copies its branches, and nested ones would multiply
 _RANKED = "eigenvalue or singular value by rank"
 _FAMILIAR = {
     "convert_element_type": "astype",
@@ -35,9 +37,11 @@ class Plan:
         self.hidden: dict[str, None] = {}  # an ordered set
         self._entered: dict[Node, bool] = {}
         self._guards: list[Node] = []
-        pending, seen = list(results), set()
+        # Each node comes with the written node whose rule made it.
+        pending, seen = [(node, node) for node in results], set()
+        made: Counter[Node] = Counter()
         while pending:
-            node = pending.pop()
+            node, origin = pending.pop()
             if node in seen or not node.facts.varies:
                 continue
             seen.add(node)
@@ -47,7 +51,10 @@ class Plan:
                 if node.name == "stop_gradient":
                     self._hide(node.name)  # the slope is not that of the value
                     continue
-            pending += self._visit(node)
+            origin = node if node.written else origin
+            made[origin] += 1
+            operands = self._visit(node, may_branch=made[origin] <= _GROWTH)
+            pending += [(each, origin) for each in operands]
         for guard in self._guards:
             self._ground(guard, _GUARD_DEPTH)
         self.kinks = sum(self.rules[node].kinks * node.graph.repeats for node in self.sites)
@@ -61,9 +68,9 @@ class Plan:
     def _hide(self, name: str) -> None:
         self.hidden[_FAMILIAR.get(name, name)] = None
 
-    def _visit(self, node: Node) -> list[Node]:
+    def _visit(self, node: Node, *, may_branch: bool) -> list[Node]:
         """Record the node's rule or doubt, and return the nodes that its value is made from."""
-        rule = find_rule(node) if node.facts.moves else None
+        rule = find_rule(node, may_branch=may_branch) if node.facts.moves else None
         if rule is not None:
             self.rules[node] = rule
             if rule.smooth is not None:

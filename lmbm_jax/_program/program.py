@@ -54,10 +54,12 @@ class Program:
             self._reading = graph, plan
             # Find out now, while `hidden` can still say so, if the rules fail on these types.
             avals = [each.aval for each in self._listing.constants + self._listing.inputs]
-            jax.eval_shape(
-                lambda *inputs: Interpreter(plan, jnp.ones(self.sites), True).run(graph, *inputs),
-                *avals,
-            )
+
+            def both_forms(*inputs: Any) -> None:
+                Interpreter(plan, measuring=True).run(graph, *inputs)
+                Interpreter(plan, jnp.ones(self.sites)).run(graph, *inputs)
+
+            jax.eval_shape(both_forms, *avals)
 
     def __hash__(self) -> int:
         return self._hash

@@ -20,7 +20,7 @@ from lmbm_jax._program.rewriting import Rule, build, same_as, with_inputs
 _GUARD = 1e-5
 
 
-def find_rule(node: Node) -> Rule | None:
+def find_rule(node: Node, *, may_branch: bool) -> Rule | None:
     """The rule for a node that moves with x, or None if it runs as written."""
     if node.size == 0:
         return None
@@ -28,7 +28,9 @@ def find_rule(node: Node) -> Rule | None:
     if power is not None and power > 0 and power % 2 == 0:
         return _even_power(node, int(power))
     find = _RULES.get(node.name)
-    return find(node) if find else None
+    if find is None or (find in (indicator_rule, where_rule) and not may_branch):
+        return None
+    return find(node)
 
 
 def _even_power(node: Node, power: int) -> Rule | None:
@@ -207,7 +209,7 @@ def _reciprocal_root(node: Node) -> Rule | None:
 
 
 def _extreme_of_roots(node: Node) -> Rule | None:
-    """Take the roots first: a smoothed minimum can be negative, and a maximum's error is squared."""
+    """Roots first: a smoothed minimum can be negative, and a maximum's error is squared."""
     inner = plain(node.inputs[0])
     if inner.name not in ("max", "min", "reduce_max", "reduce_min"):
         return None

@@ -12,9 +12,9 @@ _UNCHANGED = ("convert_element_type", "copy", "reshard", "sharding_constraint", 
 
 
 class _Shift(NamedTuple):
-    """A value of the form v + count·m, or v·exp(count·m), where v does not depend on m."""
+    """A value of the form v + times·m, or v·exp(times·m), where v does not depend on m."""
 
-    count: int
+    times: int
     exponential: bool
     axes: tuple[int | None, ...]  # for each axis of the value, the axis of m that runs along it
 
@@ -29,7 +29,7 @@ def cancels(shift: Node, results: Sequence[Node]) -> bool:
         if reached:
             known = None not in reached and node.has(jnp.floating)
             form = _follow(node, [forms.get(each) for each in node.inputs]) if known else None
-            if form is None or form.count:
+            if form is None or form.times:
                 forms[node] = form
     return not any(each in forms for each in results)
 
@@ -42,17 +42,17 @@ def _follow(node: Node, inputs: list[_Shift | None]) -> _Shift | None:
     if len(inputs) == 1:
         return _follow_one(node, form)
     form = form._replace(axes=form.axes or (None,) * len(node.shape))
-    first, second = (each.count if each else 0 for each in inputs[:2])
+    first, second = (each.times if each else 0 for each in inputs[:2])
     match node.name, form.exponential:
         case ("add", False) | ("mul", True):
-            return form._replace(count=first + second)
+            return form._replace(times=first + second)
         case ("sub", False) | ("div", True):
-            return form._replace(count=first - second)
-        case ("add" | "sub", True) | ("max" | "select_n", _):
+            return form._replace(times=first - second)
+        case ("add" | "sub", True) | ("max", False) | ("select_n", _):
             untouched = 0 if form.exponential else -math.inf  # what no shift changes
             pairs = list(zip(node.inputs, inputs, strict=True))[node.name == "select_n" :]
             alike = all(
-                each.count == form.count if each else source.facts.constant == untouched
+                each.times == form.times if each else source.facts.constant == untouched
                 for source, each in pairs
             )
             return form if alike else None
@@ -64,8 +64,8 @@ def _follow_one(node: Node, form: _Shift) -> _Shift | None:
         case ("exp", False) | ("log", True):
             return form._replace(exponential=not form.exponential)
         case "neg", False:
-            return form._replace(count=-form.count)
-        case "abs" | "neg", True:
+            return form._replace(times=-form.times)
+        case "abs", True if node.inputs[0].facts.lower >= 0:  # a smoothed one would not cancel
             return form
         case "reduce_sum", True if all(form.axes[axis] is None for axis in node.params["axes"]):
             kept = (each for axis, each in enumerate(form.axes) if axis not in node.params["axes"])

@@ -46,11 +46,9 @@ def _length(width: Array, *sides: Array) -> Array:
 def _hypot_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     width, *sides = primals
     length = _length(lax.stop_gradient(width), *sides)
-    first, *others = (
-        _squarable(side) / length * tangent
-        for side, tangent in zip(sides, tangents[1:], strict=True)
-    )
-    return hypot(*primals), sum(others, first)
+    pairs = zip(sides, tangents[1:], strict=True)
+    terms: list[Array] = [_squarable(side) / length * tangent for side, tangent in pairs]
+    return hypot(*primals), sum(terms[1:], terms[0])
 
 
 def root(width: Array, s: Array) -> Array:

@@ -69,6 +69,6 @@ LIBRARY_SMOOTH = _names("""
 """)
 
 # JAX's jitted functions that are taken whole. All but `hypot` are smooth.
-LIBRARY_WHOLE = _names("_det det hypot sinc slogdet")
+LIBRARY_WHOLE = _names("_betaln _det det hypot ndtr sinc slogdet soft_sign")
 
 LIBRARY = LIBRARY_KINKED | LIBRARY_SMOOTH
