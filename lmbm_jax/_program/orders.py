@@ -39,7 +39,7 @@ def sorted_rule(node: Node) -> Rule | None:
 
     return Rule(
         (z,),
-        lambda z: pick(jnp.sort(z, axis)),
+        lambda z: operation.function(z)[0],
         lambda width, z: pick(_smoothed_sort(width, z, axis)),
         lambda z: z - jnp.nanmean(z, axis, keepdims=True),
         z.size,

@@ -52,14 +52,23 @@ class Program:
         self.sites, self.kinks, self.hidden = len(plan.sites), plan.kinks, tuple(plan.hidden)
         if plan.rules:
             self._reading = graph, plan
-            # Find out now, while `hidden` can still say so, if the rules fail on these types.
             avals = [each.aval for each in self._listing.constants + self._listing.inputs]
+            end = start + variables
+            self._rehearse(avals[start:end], avals[:start] + avals[end:])
 
-            def both_forms(*inputs: Any) -> None:
-                Interpreter(plan, measuring=True).run(graph, *inputs)
-                Interpreter(plan, jnp.ones(self.sites)).run(graph, *inputs)
+    def _rehearse(self, x: Sequence[Any], data: Sequence[Any]) -> None:
+        """Find out now, while `hidden` can still say so, if the rules fail on these types."""
+        # Under explicit sharding, a derivative can be ill-typed where the value is not.
+        sharded = any(each.sharding.mesh.explicit_axes for each in (*x, *data))
 
-            jax.eval_shape(both_forms, *avals)
+        def both_forms(x: Sequence[Any], data: Sequence[Any]) -> None:
+            for form in (
+                lambda x: self.measure(x, data)[0][0],
+                lambda x: self.smoothed(x, data, jnp.ones(self.sites))[0],
+            ):
+                (jax.grad(form) if sharded else form)(x)
+
+        jax.eval_shape(both_forms, x, data)
 
     def __hash__(self) -> int:
         return self._hash

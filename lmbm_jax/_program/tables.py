@@ -63,9 +63,9 @@ LIBRARY_KINKED = _names("relu relu6")
 
 # JAX's smooth functions with a custom derivative, whose bodies use kinks for accuracy alone.
 LIBRARY_SMOOTH = _names("""
-    _det _det_2x2 _det_3x3 _i0 _logaddexp _logaddexp2 _logsumexp_impl _sinc_maclaurin _slogdet_lu
-    _soft_sign _softmax _xlogx det exp1 expi expn i0 log1mexp log_ndtr logaddexp logaddexp2 logit
-    soft_sign xlog1py xlogy
+    _det _det_2x2 _det_3x3 _i0 _log_ndtr _logaddexp _logaddexp2 _logit _logsumexp_impl _ndtr
+    _sinc_maclaurin _slogdet_lu _soft_sign _softmax _xlogx det exp1 expi expn i0 log1mexp log_ndtr
+    logaddexp logaddexp2 logit soft_sign xlog1py xlogy
 """)
 
 # JAX's jitted functions that are taken whole. All but `hypot` are smooth.

@@ -21,6 +21,7 @@ def medley(x):
     looped = lax.scan(lambda c, u: (jnp.abs(c - u), None), x.sum(0), jnp.ones(2, x.dtype))[0]
     terms = nn.relu(x) + nn.leaky_relu(x) + jnp.clip(x, -1, 1) + jnp.hypot(x, x * x) + nn.elu(x)
     terms += jnp.where(x > 1, x, 2 * x - 1) + jnp.abs(x) ** 0.5 + (x * x) ** 0.75
+    terms += jnp.sign(x) * x + lax.top_k(x, 2)[0] ** 3
     return terms.sum() + jnp.linalg.norm(x, axis=1).sum() + x.max(0).sum() + looped.sum()
 
 
@@ -142,6 +143,26 @@ def test_sharded_arrays(kind, expected):
         results = run(lambda x: forms(reading, x), x)
     assert results[1][1].sharding.is_equivalent_to(sharding, 2)
     assert_same(results, expected, 1e-10)
+
+
+def test_shard_map_runs_as_written_beside_the_rules():
+    mesh, rows = jax.make_mesh((4,), ("rows",), (AxisType.Auto,)), PartitionSpec("rows")
+    mapped = jax.shard_map(jnp.abs, mesh=mesh, in_specs=rows, out_specs=rows)
+    reading = Reading(lambda x: mapped(x).sum() + jnp.abs(x).sum(), X)
+    assert (reading.program.sites, reading.program.hidden) == (1, ("shard_map",))
+    slope = run(jax.grad(reading.smoothed), X, 0.5)
+    np.testing.assert_allclose(slope, np.sign(X) + X / np.hypot(X, 0.5))
+
+
+def test_mapped_curvature_matches_differences_of_slopes():
+    slope = jax.grad(Reading(medley, X).smoothed)
+    direction, steps = np.random.RandomState(1).randn(*X.shape), np.array([-1e-6, 0, 1e-6])
+
+    def along(step):
+        return jax.jvp(lambda x: slope(x, 0.3), (X + step * direction,), (direction,))
+
+    slopes, curvatures = run(jax.vmap(along), steps)
+    np.testing.assert_allclose(curvatures[1], (slopes[2] - slopes[0]) / 2e-6, atol=1e-6)
 
 
 def test_reading_from_two_threads_and_inside_a_trace():

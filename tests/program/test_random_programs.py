@@ -24,6 +24,10 @@ ATOMS = [
     lambda z: z - jnp.min(z),
     lambda z: jnp.abs(z + 1j * z[::-1]),
     lambda z: jnp.abs(z) ** 1.5,
+    lambda z: z * (0.25 - (z < 0)),
+    lambda z: jnp.sign(z) * z,
+    lambda z: z + lax.top_k(z, 2)[0].sum(),
+    lax.cummax,
     lambda z: z + jnp.linalg.norm(z.reshape(2, 2), "nuc"),
     lambda z: z + jnp.linalg.eigvalsh(z.reshape(2, 2))[-1],
 ]

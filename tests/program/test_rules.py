@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from flax import linen
 from jax import lax, nn
 from jax.scipy import special
 
@@ -37,6 +38,13 @@ def rollout(x):
 
     last, costs = lax.scan(step, 0.5, x, reverse=True)
     return last + costs
+
+
+def noisy_rollout(x):
+    def step(key, control):
+        return key, jnp.abs(control + jax.random.key_data(key)[1])
+
+    return lax.scan(step, jax.random.key(1), x)[1]
 
 
 def late_carry(x):
@@ -82,6 +90,7 @@ jax.interpreters.mlir.register_lowering(future_p, jax.interpreters.mlir.lower_fu
 jax.interpreters.ad.defjvp(future_p, lambda tangent, x: jnp.sign(x) * tangent)
 
 NETWORK = eqx.nn.MLP(4, 1, 3, 2, key=jax.random.key(0))
+FLAX = linen.Sequential([linen.Dense(4, use_bias=False), linen.relu])
 
 # name: function, sites, kinks
 KINKED = {
@@ -128,6 +137,25 @@ KINKED = {
     "pinball": (lambda x: jnp.where(x > 0, WEIGHTS * x, (jnp.asarray(WEIGHTS) - 1) * x), 1, 4),
     "huber": (lambda x: jnp.where(abs(x) <= 0.9, 0.5 * x * x, 0.9 * (abs(x) - 0.45)), 2, 8),
     "optax huber": (optax.huber_loss, 2, 8),
+    "where on two tests": (lambda x: jnp.where((x > 0) & (x < 1), x * (1 - x), 0), 2, 8),
+    "fmax": (lambda x: jnp.fmax(x, 0), 1, 4),
+    "where inside a test of equality": (
+        lambda x: jnp.where(x == 0, 0, jnp.where(x > 0, x, 2 * x)),
+        1,
+        4,
+    ),
+    "sign as abs": (lambda x: jnp.sign(x) * x, 1, 4),
+    "mask as pinball": (lambda x: x * (0.3 - (x < 0)), 1, 4),
+    "sum of masks": (lambda x: (x < 1) * x**2 + (x >= 1) * x, 1, 4),
+    "rsqrt": (lambda x: (x @ x) * lax.rsqrt(x @ x), 1, 1),
+    "sort": (lambda x: jnp.sort(MATRIX[:3] * x, 0) * MATRIX[1:], 1, 12),
+    "top_k": (lambda x: lax.top_k(x, 2)[0] * WEIGHTS[:2], 1, 4),
+    "median": (jnp.median, 1, 4),
+    "median of missing data": (lambda x: jnp.nanmedian(x + np.array([0, np.nan, 0, 0])), 1, 4),
+    "cummax": (lax.cummax, 1, 4),
+    "cummin": (lambda x: lax.cummin(x, reverse=True), 1, 4),
+    "max pool": (lambda x: linen.max_pool((MATRIX * x)[..., None], (3, 2), (2, 2), "SAME"), 1, 24),
+    "min pool": (lambda x: lax.reduce_window(x, np.inf, lax.min, (2,), (1,), "VALID"), 1, 6),
     "largest eigenvalue": (lambda x: jnp.linalg.eigvalsh(symmetric(x))[-1], 1, 4),
     "least eigenvalue": (lambda x: jnp.linalg.eigh(symmetric(x))[0][0], 1, 4),
     "batched eigenvalue": (
@@ -149,15 +177,18 @@ KINKED = {
     "late carry": (late_carry, 1, 4),
     "fori_loop": (lambda x: lax.fori_loop(0, 3, lambda i, y: jnp.abs(y) - 0.45 * i, x), 1, 12),
     "cond": (lambda x: lax.cond(jnp.sum(WEIGHTS) > 0, jnp.abs, nn.relu, x), 2, 8),
+    "switch": (lambda x: lax.switch(jnp.array(1), [jnp.sin, jnp.abs, nn.relu], x), 2, 8),
+    "random scan": (noisy_rollout, 1, 4),
     "checkpoint": (jax.checkpoint(jnp.abs), 1, 4),
     "custom_jvp": (faithful, 1, 4),
     "network": (NETWORK, 2, 6),
+    "flax network": (lambda x: FLAX.apply({"params": {"layers_0": {"kernel": MATRIX}}}, x), 1, 4),
 }
 
 SMOOTH = {
     "data": lambda x: jnp.abs(WEIGHTS) * x + jnp.max(WEIGHTS),
     "integers": lambda x: x[jnp.abs(jnp.arange(-2, 2))],
-    "stop_gradient": lambda x: x / lax.stop_gradient(jnp.abs(x).max()),
+    "stop_gradient of data": lambda x: x / lax.stop_gradient(jnp.abs(WEIGHTS).max()),
     "unused": lambda x: (jnp.sort(jnp.abs(x)), x)[1],
     "abs of a square": lambda x: jnp.abs(x**2),
     "max of a square": lambda x: jnp.maximum(0, x**2),
@@ -170,6 +201,10 @@ SMOOTH = {
     "missing data": lambda x: jnp.nansum((x - np.array([1, np.nan, 2, 3])) ** 2),
     "logsumexp": nn.logsumexp,
     "softmax": lambda x: nn.softmax(x) + nn.log_softmax(x),
+    "mapped softmax": lambda x: jax.vmap(nn.softmax, 1)(MATRIX * x) * nn.logsumexp(MATRIX * x, 0),
+    "masked softmax": lambda x: nn.softmax(x, where=WEIGHTS > 0) * WEIGHTS,
+    "logsumexp by hand": lambda x: x.max() + jnp.log(jnp.exp(x - x.max()).sum()),
+    "optax losses": lambda x: optax.sigmoid_binary_cross_entropy(x, WEIGHTS) + optax.log_cosh(x),
     "activations": lambda x: nn.softplus(x) + nn.gelu(x) + nn.silu(x) + nn.log_sigmoid(x),
     "cross entropy": lambda x: optax.softmax_cross_entropy_with_integer_labels(x, jnp.array(1)),
     "special": lambda x: special.gammaln(x + 3) + special.erf(x) + special.xlogy(x, x + 3),
@@ -192,13 +227,8 @@ HIDING = {
     "custom_jvp": (straight_through, "custom_jvp"),
     "callback": (on_host, "custom_jvp"),
     "future primitive": (future_p.bind, "future"),
-    "sort": (lambda x: jnp.sort(x) * WEIGHTS, "sort"),
-    "top_k": (lambda x: lax.top_k(x, 2)[0], "top_k"),
-    "cummax": (lax.cummax, "cummax"),
-    "pooling": (
-        lambda x: lax.reduce_window(x, -np.inf, lax.max, (2,), (2,), "VALID"),
-        "reduce_window_max",
-    ),
+    "sort by key": (lambda x: lax.sort((x, x * x), num_keys=1)[1] * WEIGHTS, "sort"),
+    "stop_gradient": (lambda x: x * lax.stop_gradient(x), "stop_gradient"),
     "scatter-max": (lambda x: x.at[np.array([0, 0])].max(x[2:]), "scatter-max"),
     "argmax": (lambda x: x[jnp.argmax(x)], "dynamic_slice"),
     "argsort": (lambda x: x[jnp.argsort(x)] * WEIGHTS, "gather"),
@@ -210,7 +240,7 @@ HIDING = {
     "nested jump": (lambda x: jnp.where(x > 0, jnp.where(2 * x > 0, 1.0, x), 0), "where"),
     "edge of a domain": (lambda x: jnp.where(jnp.isnan(jnp.log(x)), 0, x), "where"),
     "indicator": (lambda x: x * (x > 0.5), "astype"),
-    "sign": (lambda x: x * jnp.sign(x), "sign"),
+    "sign": (lambda x: (x + 1) * jnp.sign(x), "sign"),
     "floor": (lambda x: x - jnp.floor(x), "floor"),
     "remainder": (lambda x: lax.rem(x, 1.0), "rem"),
     "inside scan": (
@@ -225,6 +255,60 @@ HIDING = {
 
 def summed(f):
     return lambda x: jnp.sum(f(x))
+
+
+def shifted(x, axis):
+    return jnp.exp(MATRIX * x - lax.stop_gradient((MATRIX * x).max(axis, keepdims=True)))
+
+
+def inverse_eigenvalue_problem(x):
+    return (jnp.linalg.eigvalsh(symmetric(x)) - jnp.linalg.eigvalsh(MATRIX)) ** 2
+
+
+# Kinks and jumps made from operations that are smooth in their usual use.
+DISGUISED = {
+    "shift that stays": (lambda x: jnp.log(shifted(x, 0).sum(0)), "stop_gradient"),
+    "shift on another axis": (lambda x: shifted(x, 0) / shifted(x, 0).sum(1), "stop_gradient"),
+    "angle": (lambda x: jnp.arccos(jnp.cos(x)), "acos"),
+    "cusp": (lambda x: jnp.cbrt(x) ** 2, "cbrt"),
+    "branch cut": (lambda x: jnp.log(x + 1j * x[0]).imag, "log"),
+    "two spectra": (inverse_eigenvalue_problem, "eigenvalue"),
+    "spectrum from a body": (
+        lambda x: jax.checkpoint(jnp.linalg.eigvalsh)(symmetric(x))[1],
+        "eigenvalue",
+    ),
+    "sign of a determinant": (lambda x: jnp.linalg.slogdet(symmetric(x))[0], "slogdet"),
+    "third value at the kink": (lambda x: jnp.where(x > 0, x, jnp.where(x == 0, 5.0, 0)), "where"),
+    "jump on two tests": (lambda x: jnp.where((x > 0) & (x < 1), x, 0), "where"),
+    "iterative solver": (
+        lambda x: jax.scipy.sparse.linalg.cg(lambda v: (x + 3) * v, WEIGHTS)[0],
+        "custom_linear_solve",
+    ),
+    "kink in a linear system": (
+        lambda x: lax.custom_linear_solve(lambda v: (1 + (x > 0)) * v, x, lambda _, b: b),
+        "custom_linear_solve",
+    ),
+    "large sort": (lambda x: jnp.sort(jnp.tile(x, 2**16))[7], "sort"),
+}
+
+
+@pytest.mark.parametrize("name", DISGUISED)
+def test_disguised_kink_is_reported(name):
+    f, culprit = DISGUISED[name]
+    program = Reading(summed(f), X).program
+    assert any(each.startswith(culprit) for each in program.hidden), program
+
+
+def test_nested_wheres_do_not_multiply_without_end():
+    def f(x):
+        y = x
+        for level in range(12):
+            y = jnp.where(x > level, y + (x - level) * y, y)
+        return y.sum()
+
+    program = Reading(f, X).program
+    assert 12 <= program.sites < 500
+    assert program.hidden in ((), ("where",))
 
 
 @pytest.mark.parametrize("name", KINKED)

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from jax import lax
 
+from lmbm_jax.imaging import total_variation
 from tests.program.readings import Reading, run
 
 
@@ -86,6 +87,15 @@ def test_smoothed_clip_stays_between_its_limits():
     assert values.min() > 0.01 and values.max() < 0.99
 
 
+@pytest.mark.parametrize("length", [2, 7, 33])
+def test_smoothed_sort_keeps_the_sum_and_bounds_the_sums_of_the_largest(length):
+    x = np.random.default_rng(length).integers(5, size=length).astype(float)
+    blunt, sharp = run(jax.vmap(Reading(jnp.sort, x).smoothed, (None, 0)), x, np.array([1, 1e-9]))
+    np.testing.assert_allclose(sharp, np.sort(x), atol=1e-7)
+    excess = np.cumsum((blunt - np.sort(x))[::-1])
+    assert np.all(excess[:-1] > 0) and excess[-1] == pytest.approx(0, abs=1e-10)
+
+
 def test_derivative_of_the_slope_in_the_data():
     reading = Reading(lambda x, a: jnp.abs(x - a) + jnp.maximum(x, a), 0.0, 0.0)
 
@@ -94,6 +104,21 @@ def test_derivative_of_the_slope_in_the_data():
 
     mixed = run(jax.jacfwd(jax.grad(smoothed), 1), 1.0, 0.2)
     np.testing.assert_allclose(mixed, -1.5 * 0.25 / (0.8**2 + 0.25) ** 1.5)
+
+
+@pytest.mark.parametrize("guarded", [False, True])
+def test_smoothed_total_variation_does_no_more_work_than_the_original(guarded):
+    def f(u):
+        if guarded:
+            return total_variation(u)
+        return jnp.sqrt(jnp.diff(u, axis=0)[:, 1:] ** 2 + jnp.diff(u, axis=1)[1:] ** 2).sum()
+
+    def traffic(form, *args):
+        compiled = jax.jit(jax.value_and_grad(form)).lower(*args).compile()
+        return compiled.cost_analysis()["bytes accessed"]
+
+    u = np.zeros((512, 512), np.float32)
+    assert traffic(Reading(f, u).smoothed, u, np.float32(0.1)) <= 1.1 * traffic(f, u)
 
 
 def rms(values):
