@@ -10,10 +10,11 @@ from jax.experimental import io_callback
 from jaxtyping import Array
 
 from lmbm_jax import _problem, _run
-from lmbm_jax._method.branching import any_lane
-from lmbm_jax._method.state import Count
+from lmbm_jax._method.branching import any_lane, when
+from lmbm_jax._method.state import Count, remember
 from lmbm_jax._method.status import Status
 from lmbm_jax._method.vector import Flag
+from lmbm_jax._objective import Objective
 from lmbm_jax._problem import Problem
 from lmbm_jax._run import Run
 from lmbm_jax._trees import is_traced
@@ -21,7 +22,7 @@ from lmbm_jax._variables import Frame
 from lmbm_jax._watching import Snapshot, Watcher
 
 advance = jax.jit(_run.advance)
-_advance_in_place = jax.jit(_run.advance, donate_argnums=2)
+advance_in_place = jax.jit(_run.advance, donate_argnums=2)
 
 
 def complete(problem: Problem, variables: list[Array], frame: Frame, watcher: Watcher) -> Run:
@@ -34,6 +35,16 @@ def complete(problem: Problem, variables: list[Array], frame: Frame, watcher: Wa
     if watcher.is_idle:
         return advance(objective, problem.task, run, problem.task.max_evaluations)
     return _watched(problem, run, frame, watcher)
+
+
+@jax.jit(static_argnums=3)
+def interrupt(objective: Objective, run: Run, now: Flag | np.bool_, status: Status) -> Run:
+    """Stop from outside. A smoothed stage has not yet compared its iterate with the best point."""
+    state, now = run.state, now & run.is_running
+    unjudged = now & (run.level > 0)
+    value = when(unjudged, lambda: _run.true_value(objective, run), state.value)
+    best = remember(state.best, lambda: state.x, value, unjudged & jnp.isfinite(value))
+    return _run.stop(replace(run, state=replace(state, best=best)), now, status)
 
 
 @jax.jit(static_argnums=(2, 3))
@@ -56,11 +67,11 @@ def _in_pieces(problem: Problem, run: Run, frame: Frame, watcher: Watcher) -> Ru
         while int(run.state.status) == Status.RUNNING:
             steps = int(run.state.iterations) if watcher.callback else 0
             limit = np.int32(int(run.state.evaluations) + watcher.stride())
-            run = _advance_in_place(problem.objective, problem.task, run, limit)
+            run = advance_in_place(problem.objective, problem.task, run, limit)
             if not watcher.is_idle:
                 snapshot = _look(problem, run, watcher)
                 if watcher.see(snapshot, frame, int(snapshot.nit) > steps):
-                    run = _run.stop(run, jnp.bool_(True), Status.STOPPED_BY_CALLBACK)
+                    run = interrupt(problem.objective, run, np.True_, Status.STOPPED_BY_CALLBACK)
     finally:
         watcher.close()
     return run
@@ -85,7 +96,7 @@ def _watched(problem: Problem, run: Run, frame: Frame, watcher: Watcher) -> Run:
         run = advance(problem.objective, problem.task, old, old.state.evaluations + stride)
         is_step = run.state.iterations > old.state.iterations
         stops = io_callback(see, flag, _look(problem, run, watcher), frame, is_step)
-        run = _run.stop(run, stops, Status.STOPPED_BY_CALLBACK)
+        run = interrupt(problem.objective, run, stops, Status.STOPPED_BY_CALLBACK)
         return run, io_callback(pace, count, any_lane(run.is_running))
 
     start = run, io_callback(begin, count, problem.task.max_evaluations)

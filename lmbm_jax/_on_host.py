@@ -1,0 +1,137 @@
+"""Runs that Python drives one step at a time, in float64 whatever the global flag."""
+
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
+
+import jax
+import numpy as np
+from jaxtyping import Array, Float
+
+from lmbm_jax import _driver, _problem, _run
+from lmbm_jax._method import line_search
+from lmbm_jax._method import step as method
+from lmbm_jax._method.line_search import Search
+from lmbm_jax._method.state import State, Task, Value
+from lmbm_jax._method.status import Status
+from lmbm_jax._method.vector import Flag, Vector
+from lmbm_jax._problem import Problem
+
+Numbers = Float[np.ndarray, " n"]
+
+
+class Point(NamedTuple):
+    x: Numbers
+    value: float
+    subgradient: Numbers
+
+
+class Stepper(Protocol):
+    """It starts with f evaluated at x0. No method leaves the x64 flag on for the user's code."""
+
+    @property
+    def state(self) -> State: ...
+
+    @property
+    def epsilon(self) -> float: ...
+
+    def step(self) -> None: ...
+
+    def iterate(self) -> tuple[Numbers, float]: ...
+
+    def best(self) -> Point: ...
+
+
+class Opaque:
+    """For a function that is only ever called, so the loop of the line search runs here."""
+
+    def __init__(
+        self, evaluate: Callable[[Numbers], Point], first: Point, task: Task, memory: int
+    ) -> None:
+        self._evaluate, self._task, self._best = evaluate, task, first
+        self.epsilon = task.epsilon
+        with jax.enable_x64(True):
+            self.state, self._search, self._point = _begin(first.x, task, memory)
+        self._take(first)
+
+    def step(self) -> None:
+        while not self._take(self._evaluate(np.array(self._point[0]))):
+            pass
+
+    def _take(self, trial: Point) -> bool:
+        """Hand over f at the point that the search asked for. True if that ended the step."""
+        if -np.inf < trial.value < self._best.value:
+            self._best = trial
+        answer = np.float64(trial.value), (trial.subgradient,)
+        with jax.enable_x64(True):
+            self._search, self._point, searching = _judge(
+                self.state, self._task, self._search, self._point, *answer
+            )
+            if searching:
+                return False
+            self.state, self._search, self._point = _conclude(self.state, self._task, self._search)
+        return True
+
+    def iterate(self) -> tuple[Numbers, float]:
+        return np.array(self.state.x[0]), float(self.state.value)
+
+    def best(self) -> Point:
+        return self._best
+
+
+class Traced:
+    """For a function that JAX has traced, which takes the same steps as in `solve`."""
+
+    def __init__(self, problem: Problem, variables: list[Array]) -> None:
+        self._objective, self._task = problem.objective, problem.task
+        self.epsilon = problem.task.epsilon
+        with jax.enable_x64(True):
+            self._run = _problem.begin(problem, variables)
+        self.step()
+
+    @property
+    def state(self) -> State:
+        return self._run.state
+
+    def step(self) -> None:
+        limit = np.int32(int(self.state.evaluations) + 1)
+        with jax.enable_x64(True):
+            self._run = _driver.advance_in_place(self._objective, self._task, self._run, limit)
+
+    def iterate(self) -> tuple[Numbers, float]:
+        with jax.enable_x64(True):
+            return np.array(self.state.x[0]), float(_true_value(self._objective, self._run))
+
+    def best(self) -> Point:
+        with jax.enable_x64(True):
+            run = _driver.interrupt(self._objective, self._run, np.True_, Status.MAX_EVALUATIONS)
+            x = run.best.x
+            value, subgradient = _exact(self._objective, x)
+            return Point(np.array(x[0]), float(value), np.array(subgradient[0]))
+
+
+_true_value = jax.jit(_run.true_value)
+_exact = jax.jit(lambda objective, x: objective.exact(x))
+
+
+def _with_search(state: State, task: Task) -> tuple[State, Search, Vector]:
+    search = line_search.begin(state)
+    return state, search, line_search.point_at(state, task, search.step_size)
+
+
+@jax.jit(static_argnums=2)
+def _begin(x: Array, task: Task, memory: int) -> tuple[State, Search, Vector]:
+    return _with_search(_run.begin((x,), task, x.dtype, memory).state, task)
+
+
+@jax.jit
+def _judge(
+    state: State, task: Task, search: Search, point: Vector, value: Value, subgradient: Vector
+) -> tuple[Search, Vector, Flag]:
+    search = line_search.judge(state, task, search, point, value, subgradient)
+    point = line_search.point_at(state, task, search.step_size)
+    return search, point, line_search.is_searching(search)
+
+
+@jax.jit(donate_argnums=0)
+def _conclude(state: State, task: Task, search: Search) -> tuple[State, Search, Vector]:
+    return _with_search(method.conclude(state, task, search), task)

@@ -1,0 +1,283 @@
+"""The method as a custom `method` of `scipy.optimize.minimize`."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import ArrayLike
+
+from lmbm_jax import _problem, _settings
+from lmbm_jax._method.box import Box
+from lmbm_jax._method.options import Options
+from lmbm_jax._method.state import Task
+from lmbm_jax._method.status import Status
+from lmbm_jax._on_host import Numbers, Opaque, Point, Stepper, Traced
+from lmbm_jax._solution import message_of
+from lmbm_jax._watching import wants_result
+
+if TYPE_CHECKING:
+    from scipy.optimize import OptimizeResult
+
+_DOUBLE = float(np.finfo(np.float64).eps)
+_NEEDS_JAC = (
+    "`fun` cannot be traced by JAX, so pass a subgradient: `jac=function`, or `jac=True` if `fun` "
+    "returns (value, subgradient). Or write `fun` with jax.numpy. Finite differences do not serve: "
+    "the iterates approach kinks, where a difference mixes the slopes of several pieces into a "
+    "vector that is no subgradient, and the method would stop at a wrong point."
+)
+
+
+def scipy_method(
+    fun: Callable[..., Any],
+    x0: ArrayLike,
+    args: tuple[Any, ...] = (),
+    *,
+    jac: Callable[..., Any] | bool | None = None,
+    bounds: Any = None,
+    constraints: Any = (),
+    callback: Callable[..., Any] | None = None,
+    tol: float | None = None,
+    maxiter: int | None = None,
+    maxfun: int | None = None,
+    disp: bool = False,
+    memory: int = _settings.MEMORY,
+    smoothing: bool | None = None,
+    options: Options = _settings.OPTIONS,
+    **others: Any,
+) -> "OptimizeResult":
+    """Pass this as `method` to `scipy.optimize.minimize`. It works in float64.
+
+    Args:
+        fun: `fun(x, *args)`. With `jac` it may be any Python code, and is never traced.
+        x0: The start, a vector.
+        args: Further arguments for `fun` and `jac`.
+        jac: A function that gives a subgradient, or True if `fun` returns (value, subgradient).
+            Without it, JAX traces and differentiates `fun`.
+        bounds: A `scipy.optimize.Bounds`, or a (min, max) for each variable, with None for no
+            bound. `fun` is never evaluated outside.
+        constraints: Not supported.
+        callback: `callback(x)` or `callback(intermediate_result)`, after each serious step or
+            null step. It may raise `StopIteration`.
+        tol: The relative accuracy wanted in `fun`, by default 1e-6.
+        maxiter: An option: the most serious steps and null steps, by default unlimited.
+        maxfun: An option: a hard cap on evaluations, by default 20,000.
+        disp: An option: whether to print a summary at the end.
+        memory: An option: the number of correction pairs kept.
+        smoothing: An option, as in `solve`. By default it is on if there is no `jac`.
+        options: An option: the paper's constants.
+
+    Returns:
+        An `OptimizeResult` for the best point found, whose `status` is a `lmbm_jax.Status`.
+
+    Example:
+        >>> import lmbm_jax, numpy as np, scipy.optimize
+        >>> fun = lambda x: (np.abs(x - 3).sum() + 1, np.sign(x - 3))
+        >>> result = scipy.optimize.minimize(fun, [0, 0], jac=True, method=lmbm_jax.scipy_method)
+        >>> result.success, round(result.fun, 4)
+        (True, 1.0)
+    """
+    optimize = _scipy_optimize()
+    _refuse(constraints, others)
+    if callback is not None and not callable(callback):
+        raise TypeError(f"`callback` must be a function or None, not {callback!r}.")
+    if not (jac is None or isinstance(jac, bool) or callable(jac)):
+        raise ValueError(f"`jac` must be a function, True or None, not {jac!r}.")
+    smoothing = not jac if smoothing is None else _settings.flag("smoothing", smoothing)
+    if smoothing and jac:
+        raise ValueError("`smoothing` needs to trace `fun`. Write it with jax.numpy; drop `jac`.")
+    if maxiter not in (None, 0, np.inf):
+        maxiter = _settings.count("maxiter", maxiter)
+    budget = _settings.count("maxfun", _settings.MAX_EVALUATIONS if maxfun is None else maxfun)
+    memory = _settings.count("memory", memory)
+    args = args if isinstance(args, tuple) else (args,)
+    start = _vector(x0)
+    box = None if bounds is None else _sides(bounds, start.size)
+    start = start if box is None else np.clip(start, *box)
+
+    def task_for(epsilon: float) -> Task:
+        with jax.enable_x64(True):
+            sides = None if box is None else Box((jnp.asarray(box[0]),), (jnp.asarray(box[1]),))
+            return _settings.task_of(tol, budget, sides, options, np.float64, epsilon)
+
+    task_for(_DOUBLE)  # faults in the settings come before any call of `fun`
+    oracle = _Oracle(fun, jac, args)
+    if jac:
+        first = oracle(start)
+        stepper = Opaque(oracle, first, task_for(oracle.epsilon), memory)
+    else:
+        settings = {"tol": tol, "max_evaluations": budget, "memory": memory, "options": options}
+        stepper = _traced(fun, start, args, bounds=box, smoothing=smoothing, **settings)
+
+    status, message = _run(stepper, maxiter, callback)
+    best, evaluations = stepper.best(), int(stepper.state.evaluations)
+    result = optimize.OptimizeResult(
+        x=best.x,
+        fun=best.value,
+        jac=best.subgradient,
+        success=status is Status.CONVERGED,
+        status=status,
+        message=message,
+        nit=int(stepper.state.iterations),
+        nfev=evaluations,
+        njev=oracle.subgradients if jac else evaluations,
+    )
+    if disp:
+        print(f"{message}\n  fun: {result.fun:.9g}\n  nit: {result.nit}\n nfev: {result.nfev}")
+    return result
+
+
+def _run(
+    stepper: Stepper, maxiter: float | None, callback: Callable[..., Any] | None
+) -> tuple[Status, str]:
+    takes_result, steps = callback is not None and wants_result(callback), 0
+    while (status := Status(int(stepper.state.status))) is Status.RUNNING:
+        if maxiter is not None and steps >= maxiter:
+            status = Status.MAX_EVALUATIONS
+            return status, message_of(status, False).replace("max_evaluations", "maxiter")
+        stepper.step()
+        before, steps = steps, int(stepper.state.iterations)
+        if callback is None or steps == before:
+            continue
+        x, value = stepper.iterate()
+        try:
+            if takes_result:
+                counts = {"nit": steps, "nfev": int(stepper.state.evaluations)}
+                result = _scipy_optimize().OptimizeResult(x=x, fun=value, **counts)
+                callback(intermediate_result=result)
+            else:
+                callback(x)
+        except StopIteration:
+            status = Status.STOPPED_BY_CALLBACK
+            break
+    message = message_of(status, False).replace("max_evaluations", "maxfun")
+    if stepper.epsilon > _DOUBLE and status in (Status.STALLED, Status.MAX_EVALUATIONS):
+        message += " `fun` returns less than float64, which limits the accuracy."
+    return status, message
+
+
+class _Oracle:
+    """Calls the user's functions on copies of x, and checks what they return."""
+
+    def __init__(self, fun: Callable[..., Any], jac: Any, args: tuple[Any, ...]) -> None:
+        self._fun, self._jac, self._args = fun, jac, args
+        self.subgradients = 0
+        self.epsilon = _DOUBLE  # of the latest value
+
+    def __call__(self, x: Numbers) -> Point:
+        value, subgradient = self._fun(x.copy(), *self._args), None
+        if self._jac is True:
+            if not isinstance(value, tuple | list) or len(value) != 2:
+                raise TypeError("With `jac=True`, `fun` must return a pair (value, subgradient).")
+            value, subgradient = value
+        value = _scalar(value)
+        if value.dtype.kind == "f":
+            self.epsilon = max(float(np.finfo(value.dtype).eps), _DOUBLE)
+        if not np.isfinite(value):  # off the domain of `fun`, `jac` need not work
+            return Point(x, float(value), np.zeros_like(x))
+        if self._jac is not True:
+            subgradient = self._jac(x.copy(), *self._args)
+        self.subgradients += 1
+        subgradient = np.asarray(subgradient)
+        if subgradient.size != x.size or subgradient.dtype.kind not in "fiub":
+            raise ValueError(
+                f"`jac` must give a real number for each of the {x.size} variables, but it gave "
+                f"shape {subgradient.shape} and dtype {subgradient.dtype}."
+            )
+        return Point(x, float(value), subgradient.astype(np.float64).reshape(x.shape))
+
+
+def _scalar(value: Any) -> np.ndarray:
+    if isinstance(value, tuple):
+        raise ValueError("`fun` returned a tuple. For (value, subgradient), pass `jac=True`.")
+    array = np.asarray(value)
+    if array.size != 1 or array.dtype.kind not in "fiub":
+        raise ValueError(
+            f"`fun` must return one real number, but it returned shape {array.shape} and dtype "
+            f"{array.dtype}."
+        )
+    return array.reshape(())
+
+
+def _squeezed(x: Any, fun: Callable[..., Any], args: tuple[Any, ...]) -> Any:
+    value = fun(x, *args)
+    return value.reshape(()) if getattr(value, "size", None) == 1 else value
+
+
+def _traced(fun: Callable[..., Any], x0: Numbers, args: tuple[Any, ...], **settings: Any) -> Traced:
+    try:
+        with jax.enable_x64(True):
+            problem, variables, _ = _problem.prepare(
+                _squeezed, x0, (fun, args), has_aux=False, jac=False, history=False, **settings
+            )
+    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+        raise ValueError(_NEEDS_JAC) from error
+    except Exception as error:
+        failure = error
+    else:
+        return Traced(problem, variables)
+    # If `fun` fails on plain numbers too, tracing is not the cause.
+    try:
+        value = fun(x0.copy(), *args)
+    except AttributeError:  # code for JAX arrays only, as with `x.at`
+        raise failure from None
+    _scalar(value)
+    raise ValueError(_NEEDS_JAC) from failure
+
+
+def _vector(x0: ArrayLike) -> Numbers:
+    start = np.atleast_1d(np.asarray(x0))
+    if start.ndim != 1 or start.size == 0 or start.dtype.kind not in "fiub":
+        raise ValueError(
+            f"`x0` must be a vector of real numbers, but it has shape {start.shape} and dtype "
+            f"{start.dtype}."
+        )
+    return start.astype(np.float64)
+
+
+def _sides(bounds: Any, size: int) -> tuple[Numbers, Numbers]:
+    try:
+        if isinstance(bounds, _scipy_optimize().Bounds):
+            lower, upper = bounds.lb, bounds.ub
+        else:
+            lower, upper = zip(*bounds, strict=True)
+        lower, upper = (
+            np.broadcast_to(np.hstack([end if a is None else a for a in side]), size).astype(float)
+            for side, end in ((lower, -np.inf), (upper, np.inf))
+        )
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            "`bounds` must be a scipy.optimize.Bounds, or one pair (min, max) for each of the "
+            f"{size} variables."
+        ) from error
+    faults = np.flatnonzero(~(lower <= upper) | (lower == np.inf) | (upper == -np.inf))
+    if faults.size:
+        at = faults[0]
+        raise ValueError(f"`bounds` leaves no value for x[{at}]: ({lower[at]}, {upper[at]}).")
+    return lower, upper
+
+
+def _refuse(constraints: Any, others: dict[str, Any]) -> None:
+    if constraints is not None and not (isinstance(constraints, tuple | list) and not constraints):
+        raise ValueError(
+            "This method cannot honour `constraints`. Use `bounds`, or add an exact penalty to "
+            "`fun`, such as weight * max(0, violation)."
+        )
+    # SciPy passes each of its arguments, with None if the user did not.
+    given = ", ".join(f"`{name}`" for name, value in others.items() if value is not None)
+    if given:
+        raise TypeError(
+            f"This method cannot honour {given}. It takes no Hessian, and its options are maxiter, "
+            "maxfun, disp, memory, smoothing and options. For accuracy, use `tol`."
+        )
+
+
+def _scipy_optimize() -> Any:
+    try:
+        import scipy.optimize
+    except ImportError as error:
+        raise ImportError(
+            "`scipy_method` needs SciPy. Install the extra: pip install 'lmbm-jax[scipy]'."
+        ) from error
+    return scipy.optimize

@@ -1,0 +1,220 @@
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import optimize
+
+import lmbm_jax
+from lmbm_jax import Status
+
+RNG = np.random.default_rng(0)
+MATRIX, TARGETS = RNG.normal(size=(30, 4)), RNG.normal(size=30)
+START = np.array([3.0, 1.0, -2.0, 0.5])
+
+
+def deviation(x, targets=TARGETS):
+    assert type(x) is np.ndarray and x.dtype == np.float64
+    return np.abs(MATRIX @ x - targets).sum()
+
+
+def slope(x, targets=TARGETS):
+    return MATRIX.T @ np.sign(MATRIX @ x - targets)
+
+
+def traceable(x, targets=TARGETS):
+    return jnp.abs(MATRIX @ x - targets).sum()
+
+
+def minimize(fun=deviation, x0=START, jac=slope, **settings):
+    return optimize.minimize(fun, x0, jac=jac, method=lmbm_jax.scipy_method, **settings)
+
+
+def least(targets=TARGETS, bounds=((None, None),) * 4):
+    """The minimum, as a linear program."""
+    rows = np.block([[MATRIX, -np.eye(30)], [-MATRIX, -np.eye(30)]])
+    costs, limits = np.r_[np.zeros(4), np.ones(30)], np.r_[targets, -targets]
+    return optimize.linprog(costs, rows, limits, bounds=[*bounds, *[(0, None)] * 30]).fun
+
+
+BOTH_WAYS = pytest.mark.parametrize(
+    "way", [{}, {"fun": traceable, "jac": None}], ids=["opaque", "traced"]
+)
+
+
+@BOTH_WAYS
+def test_float64_whatever_the_flag(way, dtype):
+    flags = set()
+    result = minimize(
+        args=(2 * TARGETS,), callback=lambda _: flags.add(jax.config.jax_enable_x64), **way
+    )
+    assert flags == {jax.config.jax_enable_x64} == {dtype is np.float64}
+    assert isinstance(result, optimize.OptimizeResult) and result.x.dtype == np.float64
+    assert result.fun == pytest.approx(least(2 * TARGETS), rel=1e-4)
+    assert result.fun == pytest.approx(deviation(result.x, 2 * TARGETS), rel=1e-14)
+
+
+def test_success_at_a_minimum():
+    result = minimize(lambda x: np.abs(x - 3).sum() + 1, jac=lambda x: np.sign(x - 3))
+    assert result.success is True and result.status == 0 and "success: True" in str(result)
+    assert result.fun == pytest.approx(1, abs=1e-5)
+
+
+def test_the_steps_are_those_of_solve():
+    path = []
+    result = minimize(callback=path.append, options={"maxfun": 25})
+    again = []
+    solution = lmbm_jax.solve(
+        traceable, START, smoothing=False, max_evaluations=25, callback=again.append
+    )
+    np.testing.assert_allclose(path, again, atol=1e-9)
+    assert (result.nit, result.nfev) == (solution.nit, solution.nfev)
+    np.testing.assert_array_equal(result.jac, slope(result.x))
+
+
+def test_a_pair_from_fun_and_a_fun_that_spoils_its_input():
+    def both(x):
+        pair = np.array([deviation(x)]), list(slope(x))
+        x[:] = np.nan
+        return pair
+
+    expected = minimize()
+    direct = lmbm_jax.scipy_method(both, START, jac=True)
+    for result in (minimize(both, jac=True), direct):
+        np.testing.assert_array_equal(result.x, expected.x)
+
+
+@pytest.mark.parametrize("maxfun", [1, 2, 9, 14])
+def test_maxfun_is_a_hard_cap_and_no_better_point_is_lost(maxfun):
+    values = []
+    result = minimize(
+        lambda x: values.append(deviation(x)) or values[-1], options={"maxfun": maxfun}
+    )
+    assert len(values) == result.nfev == result.njev == maxfun and result.fun == min(values)
+    assert result.status is Status.MAX_EVALUATIONS and "`maxfun`" in result.message
+
+
+@BOTH_WAYS
+def test_maxiter_and_disp(way, capsys):
+    assert minimize(options={"maxiter": 0}, **way).fun == pytest.approx(deviation(START))
+    assert capsys.readouterr().out == ""
+    result = minimize(options={"maxiter": 5, "disp": True}, **way)
+    assert result.nit == 5 and not result.success and result.fun < deviation(START)
+    assert "`maxiter`" in capsys.readouterr().out
+
+
+def test_tol():
+    rough, fine = minimize(tol=1e-2), minimize(tol=1e-8)
+    assert rough.nfev < fine.nfev and fine.fun < rough.fun < 1.1 * least()
+
+
+@BOTH_WAYS
+def test_both_forms_of_callback(way):
+    points, results = [], []
+
+    def stop(intermediate_result):
+        results.append(intermediate_result)
+        if len(results) == 6:
+            raise StopIteration
+
+    assert minimize(callback=points.append, **way).nit == len(points)
+    result = minimize(callback=stop, **way)
+    np.testing.assert_array_equal([each.x for each in results], points[:6])
+    np.testing.assert_allclose([each.fun for each in results], list(map(deviation, points[:6])))
+    assert result.status is Status.STOPPED_BY_CALLBACK and not result.success
+    assert result.nit == 6 and result.fun <= results[-1].fun + 1e-12
+
+
+@pytest.mark.parametrize("error", [KeyError("mine"), StopIteration(), KeyboardInterrupt()])
+@pytest.mark.parametrize("jac", [slope, None])
+def test_an_exception_arrives_as_itself(error, jac):
+    def fun(x):
+        if jac is None or x[0] != START[0]:
+            raise error
+        return deviation(x)
+
+    with jax.enable_x64(False):
+        with pytest.raises(type(error)) as caught:
+            minimize(fun, jac=jac, callback=print)
+        assert caught.value is error and not jax.config.jax_enable_x64
+
+
+def writes(x):
+    x[0] = 0
+    return abs(x).sum()
+
+
+@pytest.mark.parametrize("fun", [deviation, writes, lambda x: np.abs(x).sum(), lambda x: max(x)])
+def test_numpy_code_without_jac_is_told_why(fun):
+    with pytest.raises(ValueError, match="Finite differences do not serve"):
+        minimize(fun, jac="2-point")
+
+
+def test_off_the_domain_the_step_is_shortened_and_jac_is_not_called():
+    def fun(x):
+        return np.sum(x - 10 * np.log(x)) if np.all(x > 0) else np.inf
+
+    def jac(x):
+        assert np.all(x > 0)
+        return 1 - 10 / x
+
+    result = minimize(fun, [40, 400, 1, 90], jac)
+    np.testing.assert_allclose(result.x, 10, rtol=1e-2)
+    assert result.njev < result.nfev
+    result = minimize(fun, -START, jac)
+    assert result.status is Status.NONFINITE_VALUE and result.nfev == 1
+
+
+def test_a_value_in_float32_is_noticed():
+    result = minimize(lambda x: np.float32(deviation(x)), options={"maxfun": 10})
+    assert "less than float64" in result.message
+
+
+def test_bounds_in_each_of_scipys_forms():
+    pairs = [(0.2, None), (None, -0.5), (0.1, 0.1), (None, None)]
+    lower, upper = [0.2, -np.inf, 0.1, -np.inf], [np.inf, -0.5, 0.1, np.inf]
+
+    def inside(x):
+        assert np.all((lower <= x) & (x <= upper))
+        return deviation(x)
+
+    for bounds in (pairs, optimize.Bounds(lower, upper), np.transpose([lower, upper])):
+        assert minimize(inside, bounds=bounds).fun == pytest.approx(least(bounds=pairs), rel=1e-4)
+    expected = pytest.approx(least(bounds=[(0.05, 1)] * 4), rel=1e-4)
+    assert minimize(bounds=optimize.Bounds(0.05, 1)).fun == expected
+    assert minimize(traceable, jac=None, bounds=[(0.05, 1)]).fun == expected
+
+
+@pytest.mark.parametrize(
+    ("settings", "named"),
+    [
+        ({"constraints": {"type": "eq", "fun": sum}}, "`constraints`"),
+        ({"constraints": optimize.LinearConstraint(np.ones(4), 0, 1)}, "`constraints`"),
+        ({"hess": np.diag}, "`hess`"),
+        ({"options": {"gtol": 1e-5}}, "`gtol`"),
+        ({"options": {"smoothing": True}}, "`smoothing`"),
+        ({"options": {"maxfun": 0}}, "`maxfun`"),
+        ({"options": {"maxiter": -1}}, "`maxiter`"),
+        ({"tol": -1}, "`tol`"),
+        ({"callback": 3}, "`callback`"),
+        ({"bounds": [(0, 1)] * 3}, "each of the 4"),
+        ({"bounds": (0, 1)}, "each of the 4"),
+        ({"bounds": [(0, 1), (2, 1), (0, 1), (0, 1)]}, r"x\[1\]"),
+        ({"bounds": [(np.nan, 1)] * 4}, r"x\[0\]"),
+        ({"x0": START * 1j}, "`x0`"),
+        ({"fun": np.abs}, "one real number"),
+        ({"fun": jnp.abs, "jac": None}, "one real number"),
+        ({"fun": lambda x: (x.sum(), x), "jac": None}, "jac=True"),
+        ({"jac": lambda x: x[:2]}, "`jac` must give"),
+    ],
+)
+def test_what_cannot_be_honoured_raises(settings, named):
+    with pytest.raises((TypeError, ValueError), match=named):
+        minimize(**settings)
+
+
+def test_a_missing_scipy_names_the_extra(monkeypatch):
+    monkeypatch.setitem(sys.modules, "scipy.optimize", None)
+    with pytest.raises(ImportError, match=r"lmbm-jax\[scipy\]"):
+        lmbm_jax.scipy_method(deviation, START, jac=slope)
