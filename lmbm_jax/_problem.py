@@ -7,14 +7,16 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, ArrayLike, PyTree
 
 from lmbm_jax import _bounds, _history, _objective, _run, _settings
 from lmbm_jax._bounds import Bounds
-from lmbm_jax._method.branching import when
 from lmbm_jax._method.options import Options
 from lmbm_jax._method.state import Best, Task
+from lmbm_jax._method.vector import each
 from lmbm_jax._objective import Objective
+from lmbm_jax._program.subgradients import with_slope
 from lmbm_jax._run import Run
 from lmbm_jax._solution import Solution
 from lmbm_jax._tracing import Call
@@ -86,7 +88,7 @@ def begin(problem: Problem, variables: list[Array]) -> Run:
 
 @jax.jit
 def report(problem: Problem, run: Run, best: Best | None = None) -> Solution:
-    """The solution with flat lists for x and aux. `best` replaces the run's own best point."""
+    """The solution with flat lists for x and aux. `best` is the run's own, with derivatives."""
     state, given = run.state, problem.given
     best = run.best if best is None else best
     x, value, aux, evaluations = best.x, best.value, [], state.evaluations
@@ -95,8 +97,11 @@ def report(problem: Problem, run: Run, best: Best | None = None) -> Solution:
     if given.layout != problem.objective.layout:
         # Rounding to half precision can undo a small gain.
         start, lost = state.units.start, value > state.units.start_value.astype(value.dtype)
-        x, (value, aux) = when(lost, lambda: (start, given.outputs(start)), (x, (value, aux)))
+        kept, start = (x, (value, aux)), each(with_slope, start, x)
+        x, (value, aux) = lax.cond(lost, lambda: (start, given.outputs(start)), lambda: kept)
         evaluations += lost.astype(jnp.int32)
+    if problem.final is not None:  # at a kink, the chain rule through f as written is wrong
+        value = with_slope(lax.stop_gradient(value), best.value.astype(value.dtype))
     unknown = jnp.full_like(run.level, jnp.inf)
     return Solution(
         x=given.layout.unpack(x),
