@@ -55,8 +55,8 @@ def _snapshot(problem: Problem, run: Run, with_x: bool, with_value: bool) -> Sna
     return Snapshot(x, value, state.iterations, state.evaluations)
 
 
-def _look(problem: Problem, run: Run, watcher: Watcher) -> Snapshot:
-    with_value = watcher.progress or watcher.wants_result
+def _look(problem: Problem, run: Run, watcher: Watcher, for_bar: bool) -> Snapshot:
+    with_value = (watcher.progress and for_bar) or watcher.wants_result
     return _snapshot(problem, run, watcher.callback is not None, with_value)
 
 
@@ -69,9 +69,12 @@ def _in_pieces(problem: Problem, run: Run, frame: Frame, watcher: Watcher) -> Ru
             limit = np.int32(int(run.state.evaluations) + watcher.stride())
             run = advance_in_place(problem.objective, problem.task, run, limit)
             if not watcher.is_idle:
-                snapshot = _look(problem, run, watcher)
+                has_ended = int(run.state.status) != Status.RUNNING
+                snapshot = _look(problem, run, watcher, has_ended or watcher.bar_is_due)
                 if watcher.see(snapshot, frame, int(snapshot.nit) > steps):
                     run = interrupt(problem.objective, run, np.True_, Status.STOPPED_BY_CALLBACK)
+                    if watcher.progress:
+                        watcher.see(_look(problem, run, watcher, True), frame, is_step=False)
     finally:
         watcher.close()
     return run
@@ -95,7 +98,7 @@ def _watched(problem: Problem, run: Run, frame: Frame, watcher: Watcher) -> Run:
         old, stride = carry
         run = advance(problem.objective, problem.task, old, old.state.evaluations + stride)
         is_step = run.state.iterations > old.state.iterations
-        stops = io_callback(see, flag, _look(problem, run, watcher), frame, is_step)
+        stops = io_callback(see, flag, _look(problem, run, watcher, True), frame, is_step)
         run = interrupt(problem.objective, run, stops, Status.STOPPED_BY_CALLBACK)
         return run, io_callback(pace, count, any_lane(run.is_running))
 

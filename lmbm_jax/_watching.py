@@ -44,21 +44,30 @@ class Watcher:
         self.progress = progress
         self._new_bar = _tqdm() if progress else None
         self._bar: Any = None
-        self._time, self._stride = 0.0, 1
+        self._time, self._stride, self._shown = 0.0, 0, 0.0
 
     @property
     def is_idle(self) -> bool:
         return self.callback is None and not self.progress
 
+    @property
+    def bar_is_due(self) -> bool:
+        """A callback has the run looked at after every step, which is too often for the bar."""
+        waited = time.perf_counter() - self._shown >= INTERVAL
+        return self.progress and (self.callback is None or waited)
+
     def open(self, budget: int) -> None:
         self.close()
         if self._new_bar is not None:
             self._bar = self._new_bar(total=budget, unit="eval", desc="lmbm")
-        self._time, self._stride = time.perf_counter(), 1
+        self._time, self._stride = time.perf_counter(), 0  # so the first piece is one step
 
     def close(self) -> None:
         if self._bar is not None:
             self._bar.total = self._bar.n  # the budget was only a cap
+            for widget in getattr(getattr(self._bar, "container", None), "children", ()):
+                if hasattr(widget, "max"):  # Jupyter's bar keeps a total of its own
+                    widget.max = self._bar.n
             self._bar.close()
             self._bar = None
 
@@ -73,7 +82,8 @@ class Watcher:
 
     def see(self, snapshot: Snapshot, frame: Frame, is_step: bool) -> bool:
         """Show the snapshot, whose x is a flat list. True asks the run to stop."""
-        if self._bar is not None:
+        if self._bar is not None and snapshot.fun is not None:
+            self._shown = time.perf_counter()
             self._bar.set_postfix_str(f"f={float(snapshot.fun):.7g}", refresh=False)
             self._bar.update(max(int(snapshot.nfev) - self._bar.n, 0))
         if self.callback is None or not is_step:

@@ -2,6 +2,7 @@ import _thread
 import functools
 import sys
 import threading
+import types
 
 import jax
 import jax.numpy as jnp
@@ -47,7 +48,7 @@ def test_the_history_holds_the_true_objective_that_the_callback_sees(smoothing):
     )
     history = solution.history
     assert jax.tree.all(jax.tree.map(np.array_equal, history, recorded(smoothing).history))
-    assert {np.shape(column) for column in jax.tree.leaves(history)} == {(), (history.length,)}
+    assert {np.shape(column) for column in jax.tree.leaves(history)} == {(), (int(history.length),)}
     steps = np.asarray(history.serious | history.null)
     assert [each.nit for each in seen] == list(range(1, int(solution.nit) + 1))
     assert all(each.x["tag"] == 7 for each in seen)
@@ -141,8 +142,9 @@ def test_under_vmap_the_callback_sees_and_stops_each_lane_alone(capsys):
     assert capsys.readouterr().err.count("\n") == 1
 
 
-def test_the_bar_shows_the_objective_and_changes_nothing(capsys):
-    solution = solve(history=True, progress=True)
+@pytest.mark.parametrize("callback", [None, id])
+def test_the_bar_shows_the_objective_and_changes_nothing(callback, capsys):
+    solution = solve(history=True, progress=True, callback=callback)
     output = capsys.readouterr()
     assert f"f={solution.fun:.7g}"[:6] in output.err and output.out == ""
     assert f"{solution.nfev}/{solution.nfev}" in output.err
@@ -151,7 +153,7 @@ def test_the_bar_shows_the_objective_and_changes_nothing(capsys):
 
 def test_looks_are_paced_by_the_clock(monkeypatch):
     now = [0.0]
-    monkeypatch.setattr(_watching.time, "perf_counter", lambda: now[0])
+    monkeypatch.setattr(_watching, "time", types.SimpleNamespace(perf_counter=lambda: now[0]))
     for cost in (1e-6, 1e-3, 5.0):  # seconds for an evaluation
         watcher, stride, pieces = _watching.Watcher(None, False), 1, []
         watcher.open(10**9)
