@@ -23,10 +23,19 @@ FIRST_LEVEL = 1 / 16
 SHRINK = 4
 # Stages past the usual last one, for sites whose scale is inflated by a few outliers.
 SPARE_STAGES = 8
-# The solution is shaken by this share of its size, so that no width is lost in its rounding.
-SHAKE = 0.03
 # How much the Hessian may change over a step that ends a stage: on the way, and at the end.
 LOOSE, TIGHT = 0.3, 0.05
+
+
+class _Reach(NamedTuple):
+    """How sharp a copy the precision allows: its Hessian's condition grows as the widths shrink."""
+
+    stages: int
+    shake: float  # the kinks are measured this far away, so that no width is lost in rounding
+    motion: float  # the most that the last stage may move x. Both are shares of its size.
+
+
+_SINGLE, _DOUBLE = _Reach(6, 0.3, 4e-3), _Reach(7, 0.03, 2.5e-4)
 
 
 class Outcome(NamedTuple):
@@ -62,10 +71,9 @@ def find(objective: Objective, task: Task, outcome: Outcome) -> Anchor:
     start, box = outcome.best.x, task.box
     length = jnp.where(outcome.length > 0, outcome.length, 1)
     size = jnp.maximum(norm(start), task.epsilon**0.5 * length)
-    scales = _scales(objective, box, start, size)
-    # The Hessian's condition grows as the widths shrink, and the precision must cover it.
-    stages = 1 if not scales.size else 7 if task.epsilon < 1e-10 else 4
-    motion = 16 * FIRST_LEVEL / SHRINK ** (stages - 1)
+    stages, shake, motion = _DOUBLE if task.epsilon < 1e-10 else _SINGLE
+    scales = _scales(objective, box, start, shake * size)
+    stages = stages if scales.size else 1
 
     def widths(stage: Count) -> Widths:
         return scales * (FIRST_LEVEL * (1 / SHRINK) ** stage.astype(scales.dtype))
@@ -90,17 +98,17 @@ def find(objective: Objective, task: Task, outcome: Outcome) -> Anchor:
     return anchor._replace(is_found=anchor.is_found & _agrees(objective, task, outcome, anchor))
 
 
-def _scales(objective: Objective, box: Box | None, x: Vector, size: Scalar) -> Widths:
+def _scales(objective: Objective, box: Box | None, x: Vector, distance: Scalar) -> Widths:
     """Measured here, since the run's own scales depend on how far away it began."""
     if not objective.program.sites:
-        return jnp.zeros(0, size.dtype)
+        return jnp.zeros(0, distance.dtype)
 
     def measure(shake: Scalar) -> Widths:
         shaken = boxes.clip(box, each(lambda x, p: x + shake * p, x, probe(x)))
-        scales = objective.measure(shaken)[2].astype(size.dtype)
+        scales = objective.measure(shaken)[2].astype(distance.dtype)
         return jnp.where(jnp.isfinite(scales), scales, 0)
 
-    shake = SHAKE * size / vector.size(x) ** 0.5
+    shake = distance / vector.size(x) ** 0.5
     return lax.map(measure, jnp.stack([shake, -shake])).max(0)
 
 

@@ -152,17 +152,19 @@ def _solve(operator: Operator, right: Vector, epsilon: float) -> tuple[Vector, F
     scale = vector.total(lambda block: jnp.max(jnp.abs(block)), right)
     right = each(lambda block: block / jnp.where(scale > 0, scale, 1), right)
 
-    def residual(solution: Vector) -> Vector:
-        return vector.subtract(right, operator(solution))
-
-    def refine(solution: Vector, tol: Array) -> tuple[Vector, Array]:
-        correction = _newton.conjugate_gradients(operator, residual(solution), tol)
-        return each(jnp.add, solution, correction), norm(correction)
+    def refine(carry: tuple[Vector, Vector], tol: Array) -> tuple[tuple[Vector, Vector], Any]:
+        solution, residual = carry
+        correction = _newton.conjugate_gradients(operator, residual, tol)
+        left = vector.subtract(residual, operator(correction))
+        return (each(jnp.add, solution, correction), left), (norm(correction), norm(left))
 
     tols = jnp.array([max(min(8 * epsilon, 1e-6), 1e-10), SOLVE_ERROR], scale.dtype)
-    solution, corrections = lax.scan(refine, vector.zeros_like(right), tols)
-    is_solved = corrections[1] <= SOLVE_ERROR * norm(solution)
-    is_solved &= norm(residual(solution)) <= SOLVE_ERROR * norm(right)
+    (solution, _), (corrections, residuals) = lax.scan(
+        refine, (vector.zeros_like(right), right), tols
+    )
+    # The correction is a fair estimate only if its own equation was solved.
+    is_solved = (residuals[1] <= residuals[0] / 10) & (residuals[1] <= SOLVE_ERROR * norm(right))
+    is_solved &= corrections[1] <= SOLVE_ERROR * norm(solution)
     return each(lambda block: scale * block, solution), is_solved
 
 

@@ -64,6 +64,13 @@ class Layout:
 
 def layout_of(leaves: Sequence[Array]) -> Layout:
     total = sum(leaf.size for leaf in leaves)
+    is_explicit = any(any(jax.typeof(leaf).sharding.spec) for leaf in leaves)
+    if is_explicit and jax.sharding.get_abstract_mesh().empty:
+        # JAX would drop the sharding of new arrays, such as the zeros that the state starts from.
+        raise ValueError(
+            "`x0` is sharded over explicit mesh axes, but no mesh is set. Make the call under "
+            "`with jax.set_mesh(mesh):`, or make the mesh with `jax.sharding.AxisType.Auto`."
+        )
 
     def is_spread(leaf: Array) -> bool:
         if not isinstance(leaf, jax.core.Tracer):

@@ -47,7 +47,7 @@ def conjugate_gradients(operator: Operator, right: Vector, tol: Scalar | float) 
 
     shardings = tuple(jax.typeof(block).sharding for block in unit)
     if any(any(sharding.spec) for sharding in shardings):
-        # The products in `cg` are refused on explicit mesh axes, and the operator is typed for them.
+        # Explicit mesh axes refuse the products in `cg`, but the operator is typed for them.
         axes = shardings[0].mesh.explicit_axes
         typed = explicit_axes(operator, axes=axes, in_sharding=(tuple(s.spec for s in shardings),))
         solution = auto_axes(partial(solve, typed), axes=axes, out_sharding=shardings)(unit)

@@ -66,16 +66,27 @@ def project(rows: Rows, vector: Vector) -> Float[Array, " slots"]:
     def product(matrix: Array, block: Array) -> Array:
         if _is_plain(block):
             return matmul(matrix, block)
-        return jnp.sum(matrix * block[None], axis=tuple(range(1, matrix.ndim)))
+        # A product and a sum would hold a second array the size of the matrix.
+        sharding = jax.typeof(block).sharding
+        whole = sharding.update(spec=jax.P()) if any(sharding.spec) else None
+        axes = tuple(range(1, matrix.ndim)), tuple(range(block.ndim))
+        return lax.dot_general(
+            matrix, block, (axes, ((), ())), lax.Precision.HIGHEST, out_sharding=whole
+        )
 
     return total(product, rows, vector)
 
 
 def combine(weights: Float[Array, " slots"], rows: Rows) -> Vector:
     """The weighted sum of the rows."""
-    return each(
-        lambda matrix: jnp.tensordot(weights, matrix, 1, precision=lax.Precision.HIGHEST), rows
-    )
+
+    def weighted(matrix: Array) -> Array:
+        if matrix.ndim == 2:
+            return matmul(weights, matrix)
+        # For a product, XLA would flatten the rows, and copy them all to do so.
+        return total(jnp.multiply, tuple(weights), tuple(matrix))
+
+    return each(weighted, rows)
 
 
 def pattern(like: Vector) -> Vector:

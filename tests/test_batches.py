@@ -1,0 +1,129 @@
+"""Under `vmap`, each lane gives what it would give alone."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+from lmbm_jax import Status, solve
+
+LANES, SIZE = 6, 12
+
+
+def shrinkage(x, centre, weight):
+    return jnp.sum(jnp.arange(1.0, SIZE + 1) * (x - centre) ** 2) / 2 + weight * jnp.abs(x).sum()
+
+
+def minimum(centre, weight, lower=-np.inf, upper=np.inf):
+    x = np.sign(centre) * np.maximum(np.abs(centre) - weight / np.arange(1, SIZE + 1), 0)
+    return shrinkage(np.clip(x, lower, upper), centre, weight)
+
+
+@jax.jit
+def alone(x0, centre, weight, lower, upper, budget):
+    return solve(shrinkage, x0, (centre, weight), bounds=(lower, upper), max_evaluations=budget)
+
+
+batched = jax.jit(jax.vmap(alone))
+
+
+@pytest.fixture
+def lanes():
+    random = np.random.default_rng(0)
+    return {
+        "x0": random.normal(size=(LANES, SIZE)) * np.logspace(-1, 2, LANES)[:, None],
+        "centre": random.normal(size=(LANES, SIZE)),
+        "weight": np.linspace(0.5, 4, LANES),
+        "lower": -random.uniform(0.1, 2, size=(LANES, SIZE)),
+        "upper": np.array([0.3, 0.6, 1, 2, np.inf, np.inf]),
+        "budget": np.full(LANES, 5000),
+    }
+
+
+def lane(lanes, index):
+    return {name: values[index] for name, values in lanes.items()}
+
+
+def assert_lane_is_optimal(batch, lanes, index):
+    one = lane(lanes, index)
+    assert batch.status[index] == Status.CONVERGED
+    best = minimum(one["centre"], one["weight"], one["lower"], one["upper"])
+    assert_allclose(batch.fun[index], best, rtol=1e-6)
+
+
+def test_starts_args_and_bounds(lanes):
+    batch = batched(**lanes)
+    assert len(set(batch.nfev.tolist())) > 1
+    for index in range(LANES):
+        one = lane(lanes, index)
+        single = alone(**one)
+        assert_lane_is_optimal(batch, lanes, index)
+        assert_allclose(batch.fun[index], single.fun, rtol=1e-6)
+        assert_allclose(batch.x[index], single.x, atol=1e-3)
+        assert_allclose(batch.fun[index], shrinkage(batch.x[index], one["centre"], one["weight"]))
+        assert (one["lower"] <= batch.x[index]).all() and (batch.x[index] <= one["upper"]).all()
+
+
+def test_a_lane_that_ends_early_stays_put(lanes, capfd):
+    lanes["budget"][:3] = 1, 4, 15
+    batch = batched(**lanes)
+    for index in range(3):
+        single = alone(**lane(lanes, index))
+        assert batch.status[index] == single.status == Status.MAX_EVALUATIONS
+        assert batch.nfev[index] == single.nfev <= lanes["budget"][index]
+        assert batch.nit[index] == single.nit
+        assert_allclose(batch.x[index], single.x, atol=1e-9)
+    for index in range(3, LANES):
+        assert_lane_is_optimal(batch, lanes, index)
+    assert capfd.readouterr() == ("", "")
+
+
+@pytest.mark.parametrize(
+    ("name", "value", "status"),
+    [
+        ("lower", 5.0, Status.INVALID_BOUNDS),
+        ("upper", np.nan, Status.INVALID_BOUNDS),
+        ("centre", np.nan, Status.NONFINITE_VALUE),
+        ("x0", np.nan, Status.NONFINITE_VALUE),
+    ],
+)
+def test_a_bad_lane_leaves_the_others_as_they_were(lanes, name, value, status):
+    before = batched(**lanes)
+    lanes[name][1] = value
+    after = batched(**lanes)
+    assert after.status[1] == status and not after.success[1]
+    assert after.message[1] != after.message[0]
+    others = np.arange(LANES) != 1
+    for field in ("x", "fun", "nfev", "status"):
+        assert_array_equal(getattr(after, field)[others], getattr(before, field)[others])
+
+
+def test_nested_vmap_with_a_shared_start_aux_and_history(lanes):
+    def with_aux(x, centre, weight):
+        return shrinkage(x, centre, weight), jnp.abs(x).sum()
+
+    @partial(jax.vmap, in_axes=(0, None))
+    @partial(jax.vmap, in_axes=(None, 0))
+    def grid(centre, weight):
+        settings = {"has_aux": True, "history": True, "max_evaluations": 1000}
+        return solve(with_aux, jnp.zeros(SIZE), (centre, weight), **settings)
+
+    centres, weights = lanes["centre"][:2], lanes["weight"][:3]
+    batch = grid(centres, weights)
+    assert batch.x.shape == (2, 3, SIZE) and batch.success.all()
+    assert_allclose(batch.fun, [[minimum(c, w) for w in weights] for c in centres], rtol=1e-6)
+    assert_allclose(batch.aux, np.abs(batch.x).sum(-1))
+    assert batch.history.length.shape == (2, 3)
+
+
+def test_multistart_without_smoothing_finds_each_basin():
+    def wells(x):
+        return jnp.sum(jnp.abs(x**2 - 1) + 0.2 * x) + 2
+
+    starts = jnp.array([[-1.2, -0.9], [-1.1, 1.3], [0.8, -1.2], [1.2, 0.9]])
+    batch = jax.vmap(lambda x0: solve(wells, x0, smoothing=False))(starts)
+    assert_allclose(batch.x, np.sign(starts), atol=1e-4)
+    assert batch.fun.argmin() == 0
