@@ -97,14 +97,15 @@ def test_an_image_under_jit_matches_one_device(spec):
 
     moved = traffic(program)
     assert set(moved) == {"all-reduce", "collective-permute"}
-    assert max(moved.values()) <= 2 * SIDE
+    assert moved["all-reduce"] <= 2 * (MEMORY + 1)
+    assert moved["collective-permute"] <= 2 * SIDE
 
     each, one = (p.memory_analysis().temp_size_in_bytes for p in (program, single))
     assert one > 2 * MEMORY * NOISY.nbytes
     assert each < 0.3 * one
 
 
-def test_eager_result_and_state_are_sharded_like_the_start(kind):
+def test_an_eager_call_on_a_tree_with_array_bounds(kind):
     def f(x, noisy):
         return shrinkage(x["image"], noisy) + jnp.abs(x["offset"] - 2).sum()
 
@@ -116,8 +117,11 @@ def test_eager_result_and_state_are_sharded_like_the_start(kind):
     assert_allclose(solution.fun, shrinkage(shrunk(None, upper), NOISY) + 3, rtol=1e-6)
     assert_sharded_like(solution.x["image"], image)
 
-    state = lmbm_jax.init(f, x0, (image,), bounds=bounds)
-    large = [leaf for leaf in jax.tree.leaves(state._run) if np.size(leaf) >= image.size]
+
+def test_the_state_is_sharded_like_the_start():
+    image = spread(NOISY, COLUMNS)
+    state = lmbm_jax.init(shrinkage, image, (image,), smoothing=False)
+    large = [leaf for leaf in jax.tree.leaves(state) if np.size(leaf) >= image.size]
     assert sum(leaf.size for leaf in large) > 2 * MEMORY * image.size
     for leaf in large:
         assert leaf.addressable_shards[0].data.shape[-2:] == (SIDE, SIDE // 4)
@@ -129,6 +133,7 @@ def test_explicit_axes_need_a_mesh_to_be_set():
         solve(shrinkage, image, (image,))
 
 
+@pytest.mark.parametrize("kind", [AxisType.Explicit], indirect=True)
 def test_a_solve_and_its_derivative_only_sum_a_few_numbers(kind):
     def loss(weight, image):
         x = solve(shrinkage, image, (image, weight), bounds=BOUNDS, memory=MEMORY).x

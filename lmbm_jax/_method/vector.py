@@ -66,13 +66,7 @@ def project(rows: Rows, vector: Vector) -> Float[Array, " slots"]:
     def product(matrix: Array, block: Array) -> Array:
         if _is_plain(block):
             return matmul(matrix, block)
-        # A product and a sum would hold a second array the size of the matrix.
-        sharding = jax.typeof(block).sharding
-        whole = sharding.update(spec=jax.P()) if any(sharding.spec) else None
-        axes = tuple(range(1, matrix.ndim)), tuple(range(block.ndim))
-        return lax.dot_general(
-            matrix, block, (axes, ((), ())), lax.Precision.HIGHEST, out_sharding=whole
-        )
+        return jnp.sum(matrix * block[None], axis=tuple(range(1, matrix.ndim)))
 
     return total(product, rows, vector)
 
