@@ -15,6 +15,7 @@ from jax import lax
 from jaxtyping import Array, DTypeLike
 
 from lmbm_jax._method.vector import Vector
+from lmbm_jax._trees import is_traced
 
 # Inside `jit`, JAX may know a leaf's mesh but not its sharding. Such a leaf is packed only if it
 # is below this size, and below this share of all the variables.
@@ -73,7 +74,7 @@ def layout_of(leaves: Sequence[Array]) -> Layout:
         )
 
     def is_spread(leaf: Array) -> bool:
-        if not isinstance(leaf, jax.core.Tracer):
+        if not is_traced(leaf):
             return not leaf.sharding.is_fully_replicated
         sharding = jax.typeof(leaf).sharding
         is_small = leaf.size < min(SMALL_LEAF, SMALL_SHARE * total)

@@ -6,7 +6,7 @@ right only once the distance to that kink is known to a small share of the width
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -36,8 +36,8 @@ def hessian(oracle: Oracle, x: Vector, free: Free | None) -> Operator:
     return lambda v: boxes.restrict(free, product(boxes.restrict(free, v)))
 
 
-def conjugate_gradients(operator: Operator, right: Vector, tol: Scalar | float) -> Vector:
-    """An approximate solution, which the caller must check."""
+def conjugate_gradients(operator: Operator, right: Vector, tol: Any) -> Vector:
+    """An approximate solution, which the caller must check. `tol` may be traced."""
     scale = vector.total(lambda block: jnp.max(jnp.abs(block)), right)  # squares must not underflow
     unit = each(lambda block: block / jnp.where(scale > 0, scale, 1), right)
     limit = min(PRODUCTS_PER_VARIABLE * vector.size(right), PRODUCTS)
@@ -49,8 +49,9 @@ def conjugate_gradients(operator: Operator, right: Vector, tol: Scalar | float) 
     if any(any(sharding.spec) for sharding in shardings):
         # Explicit mesh axes refuse the products in `cg`, but the operator is typed for them.
         axes = shardings[0].mesh.explicit_axes
-        typed = explicit_axes(operator, axes=axes, in_sharding=(tuple(s.spec for s in shardings),))
-        solution = auto_axes(partial(solve, typed), axes=axes, out_sharding=shardings)(unit)
+        specs = tuple(sharding.spec for sharding in shardings)
+        typed: Any = explicit_axes(operator, axes=axes, in_sharding=(specs,))
+        solution: Any = auto_axes(partial(solve, typed), axes=axes, out_sharding=shardings)(unit)
     else:
         solution = solve(operator, unit)
     return each(lambda block: scale * block, solution)
@@ -116,7 +117,7 @@ def _step(
     before = boxes.restrict(free, linear(moved)[1])
     after = boxes.restrict(free, jax.jvp(oracle, (trial.point,), (moved,))[1][1])
     is_steady = norm(vector.subtract(after, before)) <= tol * norm(before)
-    is_steady &= (trial.count == 1) & (norm(moved) <= size / 4)
+    is_steady &= (trial.tries == 1) & (norm(moved) <= size / 4)
     is_rounding = norm(direction) <= float(jnp.finfo(size.dtype).eps) * norm(x)
     return trial.point, descends & is_solved & (is_steady | is_rounding)
 
@@ -124,7 +125,7 @@ def _step(
 class _Trial(NamedTuple):
     point: Vector  # x itself, unless it is accepted
     accepted: Flag
-    count: Count
+    tries: Count
 
 
 def _search(
@@ -135,14 +136,14 @@ def _search(
     ceiling = value + 8 * float(jnp.finfo(dtype).eps) * jnp.abs(value)
 
     def attempt(trial: _Trial) -> _Trial:
-        share = 0.5 ** trial.count.astype(dtype)
+        share = 0.5 ** trial.tries.astype(dtype)
         point = boxes.clip(box, each(lambda x, d: x + share * d, x, direction))
         moved = vector.subtract(point, x)
         new_value, new_gradient = oracle(point)
         slope = dot(new_gradient, moved)
         overshoots_little = (slope <= -dot(gradient, moved) / 2) & (new_value <= ceiling)
         accepted = jnp.isfinite(new_value) & ((slope <= 0) | overshoots_little)
-        return _Trial(vector.select(accepted, point, x), accepted, trial.count + 1)
+        return _Trial(vector.select(accepted, point, x), accepted, trial.tries + 1)
 
     start = _Trial(x, jnp.bool_(False), jnp.int32(0))
-    return lax.while_loop(lambda trial: ~trial.accepted & (trial.count < HALVINGS), attempt, start)
+    return lax.while_loop(lambda trial: ~trial.accepted & (trial.tries < HALVINGS), attempt, start)

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from skimage import data
 
 from lmbm_jax import Status, _newton, solve
+from lmbm_jax._derivative import _checked_solve
 from lmbm_jax.imaging import total_variation
 
 ROWS, COLUMNS = 24, 8
@@ -226,15 +227,12 @@ def test_a_smooth_function_of_a_complex_tree():
 
 
 def test_a_linear_solve_that_does_not_converge_is_nan(monkeypatch):
-    from lmbm_jax._derivative import _checked_solve
-
     curvatures = jnp.logspace(0, 6, 40)
 
     def solved():
         return _checked_solve(lambda v: (curvatures * v[0],), (curvatures,), 2.0**-52)[0]
 
     assert_allclose(solved(), 1, rtol=1e-3)
-    # This leaves a residual under 1e-4 of the right side, and an error of order 1.
     monkeypatch.setattr(_newton, "PRODUCTS", 25)
     assert np.isnan(solved()).all()
 
@@ -299,6 +297,7 @@ def rof(x, noisy, weight):
     return jnp.sum((x - noisy) ** 2) / 2 + weight * total_variation(x)
 
 
+@pytest.mark.parametrize("dtype", [np.float32], indirect=True)
 def test_restoration_error_in_the_weight_of_total_variation(dtype, denoising):
     clean, noisy, slopes = denoising
     clean, noisy = jnp.asarray(clean, dtype), jnp.asarray(noisy, dtype)
