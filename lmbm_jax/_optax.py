@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -106,7 +107,7 @@ def lmbm(
         box = _bounds.box_of(bounds, frame, layout)
         return _settings.task_of(tol, max_evaluations, box, options, layout.dtype, epsilon)
 
-    def init(params: PyTree) -> LMBMState:
+    def init(params: PyTree) -> Any:
         variables, frame = _separate(params)
         layout, capacity = layout_of(variables), _settings.count("memory", memory)
         types = [jnp.finfo(dtype) for dtype in layout.dtypes]
@@ -131,7 +132,7 @@ def lmbm(
         grad: Any = None,
         value_fn: Callable[..., Any] | None = None,
         **extra_args: Any,
-    ) -> tuple[PyTree, LMBMState]:
+    ) -> tuple[PyTree, Any]:
         del updates, value, grad
         f = bound_fn if value_fn is None else _checked_function(value_fn)
         if f is None:
@@ -143,7 +144,8 @@ def lmbm(
             raise TypeError("`lmbm` needs the parameters: call `update(grads, state, params)`.")
         variables, frame = _separate(params)
         _check_match(variables, state)
-        call = Call(_with_keywords, frame, (f, extra_args), has_aux=False, jac=False)
+        # A new callable is traced anew, which notices a batch that `f` finds by a global index.
+        call = Call(partial(_with_keywords), frame, (f, extra_args), has_aux=False, jac=False)
         objective = _objective.as_given(call, variables)
         layout = replace(objective.layout, apart=tuple(each is not None for each in state.spread))
         objective = replace(objective, layout=layout)

@@ -1,6 +1,7 @@
 """The method as a custom `method` of `scipy.optimize.minimize`."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -206,10 +207,12 @@ def _squeezed(x: Any, fun: Callable[..., Any], args: tuple[Any, ...]) -> Any:
 
 
 def _traced(fun: Callable[..., Any], x0: Numbers, args: tuple[Any, ...], **settings: Any) -> Traced:
+    # A new callable is traced anew, which notices NumPy data that were changed in place.
+    f = partial(_squeezed)
     try:
         with jax.enable_x64(True):
             problem, variables, _ = _problem.prepare(
-                _squeezed, x0, (fun, args), has_aux=False, jac=False, history=False, **settings
+                f, x0, (fun, args), has_aux=False, jac=False, history=False, **settings
             )
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
         raise ValueError(_NEEDS_JAC) from error

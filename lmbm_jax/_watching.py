@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, PyTree
+from jaxtyping import PyTree
 
 from lmbm_jax._variables import Frame
 
@@ -97,7 +97,7 @@ class Watcher:
             return True
 
 
-def _is_true(answer: Array | bool | None) -> bool:
+def _is_true(answer: Any) -> bool:
     """Only a boolean counts, so a lambda that happens to return a plot does not stop the run."""
     is_boolean = getattr(answer, "dtype", None) == jnp.bool_ and jnp.ndim(answer) == 0
     return (is_boolean or isinstance(answer, bool)) and bool(answer)

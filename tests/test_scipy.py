@@ -104,6 +104,17 @@ def test_maxiter_and_disp(way, capsys):
     assert "`maxiter`" in capsys.readouterr().out
 
 
+def test_data_changed_in_place_are_seen():
+    targets = TARGETS.copy()
+
+    def fun(x):
+        return traceable(x, targets)
+
+    for _ in range(2):
+        assert minimize(fun, jac=None).fun == pytest.approx(least(targets), rel=1e-4)
+        targets *= 2
+
+
 def test_tol():
     rough, fine = minimize(tol=1e-2), minimize(tol=1e-8)
     assert rough.nfev < fine.nfev and fine.fun < rough.fun < 1.1 * least()
