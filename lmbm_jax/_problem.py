@@ -20,6 +20,7 @@ from lmbm_jax._program.subgradients import with_slope
 from lmbm_jax._run import Run
 from lmbm_jax._solution import Solution
 from lmbm_jax._tracing import Call
+from lmbm_jax._trees import is_traced
 from lmbm_jax._variables import Frame, separate
 
 
@@ -120,7 +121,7 @@ def report(problem: Problem, run: Run, best: Best | None = None) -> Solution:
 def dress(problem: Problem, frame: Frame, solution: Solution) -> Solution:
     """Put x and aux into the user's own trees, which may hold leaves that `jit` cannot return."""
     history = solution.history
-    if history is not None and not isinstance(history.length, jax.core.Tracer):
+    if history is not None and not is_traced(history):
         history = _history.trimmed(history)
     aux = problem.given.aux.fill(solution.aux)
     return replace(solution, x=frame.fill(solution.x), aux=aux, history=history)

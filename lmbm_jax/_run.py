@@ -86,7 +86,7 @@ def advance(objective: Objective, task: Task, run: Run, limit: Count) -> Run:
 
 
 def true_value(objective: Objective, run: Run) -> Value:
-    """f itself at the iterate. In a smoothed stage that takes an evaluation, which is not counted."""
+    """f itself at the iterate. In a smoothed stage, that is an uncounted evaluation."""
     if not _has_stages(objective, run):
         return run.state.value
     return when(run.level > 0, lambda: objective.outputs(run.state.x)[0], run.state.value)

@@ -84,7 +84,7 @@ def solve(
         history=history,
         options=options,
     )
-    run = _driver.complete(*_held_fixed((problem, variables)), frame, watcher)
+    run = _driver.complete(_held_fixed(problem), _held_fixed(variables), frame, watcher)
     best = _derivative.differentiable_best(problem, run) if is_traced(problem) else None
     return _problem.dress(problem, frame, _problem.report(problem, run, best))
 

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array
 
 from lmbm_jax import _trace_cache
+from lmbm_jax._captured import captured
 from lmbm_jax._program import Program, read
 from lmbm_jax._trees import Skeleton, is_traced, split
 from lmbm_jax._variables import Frame, as_vector
@@ -53,9 +54,10 @@ def trace(call: Call, variables: Sequence[Array]) -> Trace:
         attempts.append((inputs, skeleton, key))
 
     def attempt(inputs: list[Any], skeleton: Skeleton, key: Any) -> Trace:
+        before = captured(skeleton.leaves)
         fresh = _trace(call, skeleton, variables, inputs)
         if not is_traced(fresh.data):
-            _trace_cache.store(key, skeleton, fresh)
+            _trace_cache.store(key, skeleton, before, fresh)
         return fresh._replace(data=(*fresh.data, *inputs))
 
     for each in attempts[:-1]:

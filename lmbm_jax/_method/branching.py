@@ -50,3 +50,12 @@ def _(lanes: int, batched: list[Any], flag: Array, chosen: Any, otherwise: Any) 
 def when(flag: Flag, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
     """`compute()` if the flag is set. It runs only if some lane needs it."""
     return lax.cond(any_lane(flag), lambda: in_lanes(flag, compute(), otherwise), lambda: otherwise)
+
+
+def repeat_once(flag: Flag, change: Callable[[Tree], Tree], value: Tree) -> Tree:
+    """`change(value)` if the flag is set. XLA updates in place in a loop, but not in a branch."""
+
+    def body(carry: tuple[Flag, Tree]) -> tuple[Flag, Tree]:
+        return jnp.bool_(False), in_lanes(flag, change(carry[1]), carry[1])
+
+    return lax.while_loop(lambda carry: carry[0], body, (any_lane(flag), value))[1]

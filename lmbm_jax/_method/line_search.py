@@ -7,13 +7,14 @@ from jax import lax
 from lmbm_jax._method import box as boxes
 from lmbm_jax._method import options as constants
 from lmbm_jax._method import vector
-from lmbm_jax._method.knobs import K
 from lmbm_jax._method.state import Count, Oracle, State, Task, Value
 from lmbm_jax._method.status import Code, Kind, Status, first_of, is_status
 from lmbm_jax._method.vector import Flag, Scalar, Vector, dot, ratio
 
 # The paper's search ends in exact arithmetic and with true subgradients. This ends it otherwise.
 MAX_TRIALS = 40
+# The first step, as a share of the size of x.
+FIRST_STEP = 0.1
 
 
 class Trial(eqx.Module):
@@ -21,6 +22,7 @@ class Trial(eqx.Module):
 
     step_size: Scalar  # t
     point: Vector
+    step: Vector  # s as it is after rounding y
     value: Value
     subgradient: Vector
     square: Scalar  # ξᵀξ. It is not finite if any entry of ξ is not.
@@ -47,7 +49,7 @@ def begin(state: State) -> Search:
     zero, count = jnp.zeros_like(state.direction.first_step), jnp.int32(0)
     first = jnp.where(state.restarting, 0, state.direction.first_step)
     blank = vector.zeros_like(state.x)
-    last = Trial(zero, blank, state.value, blank, zero, zero, zero, zero, zero)
+    last = Trial(zero, blank, blank, state.value, blank, zero, zero, zero, zero, zero)
     running = is_status(state.status, Status.RUNNING)
     outcome = first_of((running, Kind.SEARCHING), default=Kind.FAILED)
     return Search(outcome, first, zero, first, count, count, last, zero, state.value)
@@ -62,9 +64,12 @@ def point_at(state: State, task: Task, step_size: Scalar) -> Vector:
 
 def distance_term(state: State, task: Task, length: Scalar) -> Scalar:
     """γ‖s‖^ω, for the problem in the units in which the first step has length 1."""
-    unit = 0.1 * state.units.length
+    unit = FIRST_STEP * state.units.length
     height = ratio(unit, state.units.identity) * unit
-    return K["gamma"] * height * ratio(length, unit) ** task.options.distance_power
+    power = task.options.distance_power
+    return (
+        task.options.distance_weight * height * ratio(length, unit) ** (2 if power == 2 else power)
+    )
 
 
 def judge(
@@ -99,7 +104,7 @@ def judge(
         locality > constants.locality_tolerance(options) * desired
     )
     retry = (gain < 0) & (state.bundle.null_steps > 0)  # Step 3
-    retry &= search.interpolations < K["extra"]
+    retry &= ~state.patience.is_plain & (search.interpolations < options.extra_interpolations)
     null = ratio(slope, t) - locality >= -options.null_tolerance * desired  # Step 4
     null &= finite & ~retry & ~must_descend
 
@@ -112,11 +117,13 @@ def judge(
         (hopeless | (state.evaluations + trials >= task.max_evaluations), Kind.FAILED),
         default=Kind.SEARCHING,
     )
-    last = Trial(t, point, value, subgradient, square, length, slope, locality, gain)
+    last = Trial(t, point, step, value, subgradient, square, length, slope, locality, gain)
     improves = jnp.isfinite(value) & (value < search.best_value)
     return Search(
         outcome=outcome,
-        step_size=_interpolate(last, lower, upper, desired, K["kappa"], must_descend),
+        step_size=_interpolate(
+            last, lower, upper, desired, options.interpolation_margin, must_descend
+        ),
         lower=lower,
         upper=upper,
         interpolations=search.interpolations + (retry & finite).astype(jnp.int32),
@@ -130,11 +137,15 @@ def judge(
 def _interpolate(
     trial: Trial, lower: Scalar, upper: Scalar, desired: Scalar, margin: float, smooth: Flag
 ) -> Scalar:
-    """Step 5: quadratic interpolation while t_A = 0, and bisection afterwards."""
+    """Step 5: interpolation while t_A = 0, and bisection afterwards.
+
+    The paper leaves the procedure free, and uses a parabola. That serves a smooth oracle. On one
+    with kinks, the point where the tangents at both ends meet was measured to be better.
+    """
     expected = trial.step_size * desired
-    share = ratio(expected, 2 * (expected - trial.gain))
-    kink = ratio(trial.slope + trial.gain, trial.slope + expected, share)
-    share = jnp.where((K["interp"] > 0) & ~smooth & jnp.isfinite(trial.gain), kink, share)
+    parabola = ratio(expected, 2 * (expected - trial.gain))
+    tangents = ratio(trial.slope + trial.gain, trial.slope + expected, parabola)
+    share = jnp.where(smooth | ~jnp.isfinite(trial.gain), parabola, tangents)
     share = jnp.where(lower > 0, 0.5, jnp.clip(jnp.nan_to_num(share), margin, 1 - margin))
     return lower + share * (upper - lower)
 

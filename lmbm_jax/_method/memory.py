@@ -7,6 +7,7 @@ by slot and never reordered.
 """
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -14,11 +15,19 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int32
 
 from lmbm_jax._method import vector
-from lmbm_jax._method.vector import Flag, Rows, Scalar, Vector, matmul, ratio
+from lmbm_jax._method.vector import Flag, Rows, Scalar, Vector, ratio
 
 Square = Float[Array, "slots slots"]
 Mask = Bool[Array, " slots"]
 Projection = Float[Array, "2 slots"]  # Sᵀv above Uᵀv
+
+
+class Pair(NamedTuple):
+    step: Vector  # s
+    change: Vector  # u, over the free variables
+    length: Scalar  # ‖s‖
+    curvature: Scalar  # sᵀu, or 0 if the pair fails (16)
+    change_square: Scalar  # uᵀu
 
 
 class Pairs(eqx.Module):
@@ -27,7 +36,7 @@ class Pairs(eqx.Module):
 
 
 class Products(eqx.Module):
-    """Entries in the row or column of a slot that is not `used` are finite and mean nothing."""
+    """Entries in the row or column of a slot that is not `used` mean nothing."""
 
     mixed: Square  # R + Rᵀ − C: the older pair's s times the newer pair's u
     changes: Square  # UᵀU
@@ -80,11 +89,12 @@ def enter(products: Products, change: Projection, use: Flag, keep: Flag) -> Prod
     older = products.used & ~new
     curvature = change[0, products.spare]  # sᵀu
     change = jnp.where(use & (older | new)[None], change, 0)
-    column = matmul(products.inverse, jnp.where(older, change[0], 0))
+    column = jnp.sum(jnp.where(older[None], products.inverse * change[:1], 0), axis=1)
     column = jnp.where(new, 1, jnp.where(older, -column, 0))
     column *= ratio(1.0, jnp.where(use, curvature, 0))
 
     def bordered(matrix: Square, column: Array, row: Array) -> Square:
+        matrix = jnp.where(older[:, None] & older[None, :], matrix, 0)
         matrix = jnp.where(new[:, None], row[None, :], matrix)
         return jnp.where(new[None, :], column[:, None], matrix)
 
@@ -99,6 +109,4 @@ def enter(products: Products, change: Projection, use: Flag, keep: Flag) -> Prod
 
 
 def forget(products: Products, now: Flag) -> Products:
-    matrices = (products.mixed, products.changes, products.inverse)
-    mixed, changes, inverse = (jnp.where(now, 0, matrix) for matrix in matrices)
-    return Products(mixed, changes, inverse, products.used & ~now, products.spare)
+    return replace(products, used=products.used & ~now)

@@ -49,7 +49,8 @@ class Options:
                 wanted = "an integer" if field.type is int else "a number"
                 raise TypeError(f"Options.{field.name} must be {wanted}, not {value!r}.")
             # A NumPy scalar would bring its own dtype into the solver's arithmetic.
-            object.__setattr__(self, field.name, int(value) if field.type is int else float(value))
+            number = float(value)
+            object.__setattr__(self, field.name, int(number) if field.type is int else number)
         serious, null = self.serious_tolerance, self.null_tolerance
         _between("null_tolerance", null, 0, 0.5)
         _between("serious_tolerance", serious, 0, null, "null_tolerance")

@@ -8,9 +8,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, DTypeLike, Float, Int32
 
 from lmbm_jax._method import box as boxes
-from lmbm_jax._method import memory, scaling
+from lmbm_jax._method import dense, memory, scaling
 from lmbm_jax._method.box import Box, Free
-from lmbm_jax._method.branching import choose, when
+from lmbm_jax._method.branching import choose, repeat_once
+from lmbm_jax._method.dense import Dense
 from lmbm_jax._method.memory import Pairs, Products, Projection
 from lmbm_jax._method.metric import Metric
 from lmbm_jax._method.options import Options
@@ -38,6 +39,8 @@ class Task(eqx.Module):
     smooth: Flag | None = None
     # Changes of a smooth oracle below this are rounding errors, beside those of its value.
     noise: Scalar | float = 0.0
+    # Whether a smooth oracle has proved slow, which calls for a stronger metric. Set with `smooth`.
+    slow: Flag | None = None
 
 
 class Units(eqx.Module):
@@ -56,6 +59,8 @@ class Bundle(eqx.Module):
     subgradient: Vector  # ξ_m, taken at x
     aggregate: Vector  # ξ̃
     locality: Scalar  # β̃
+    subgradient_square: Scalar  # ξ_mᵀξ_m
+    aggregate_square: Scalar  # ξ̃ᵀξ̃
     subgradient_projection: Projection
     aggregate_projection: Projection
     null_steps: Count  # i_null
@@ -92,8 +97,19 @@ class Report(eqx.Module):
 class Patience(eqx.Module):
     mark: Value  # f when it last fell by more than rounding
     idle: Count  # evaluations since then
-    failures: Count  # line searches in a row that failed
+    failures: Count  # times that the method got stuck since then
     probes: Count  # points tried around a zero subgradient
+    desired_mark: Scalar  # w when it last halved, while `is_plain`
+
+    @property
+    def is_plain(self) -> Flag:
+        """Whether the method, being stuck, is trying null steps with D = I.
+
+        Near a minimum, the SR1 update drives w to 0 by making D singular, and q stays large. With
+        D = I, null steps shorten the aggregate itself, which either proves optimality or gives a
+        direction of descent.
+        """
+        return self.failures == 1
 
 
 class State(eqx.Module):
@@ -105,6 +121,7 @@ class State(eqx.Module):
     products: Products
     metric: Metric
     scaling: Scaling | None
+    dense: Dense | None
     units: Units
     best: Best
     report: Report
@@ -137,16 +154,19 @@ def init(
     return State(
         x=x,
         value=unknown,
-        bundle=Bundle(zeros_like(x), zeros_like(x), zero, projection, projection, count),
+        bundle=Bundle(
+            zeros_like(x), zeros_like(x), zero, zero, zero, projection, projection, count
+        ),
         direction=Direction(zeros_like(x), free, zero, zero, zero, zero, zero, no, no),
         pairs=pairs,
         products=products,
         metric=Metric(no, zero, zero, jnp.zeros_like(products.mixed)),
         scaling=scaling.empty(x) if learn_scaling else None,
+        dense=dense.empty(x) if learn_scaling else None,
         units=Units(x, unknown, zero, zero, zero),
         best=Best(x, unknown),
         report=Report(jnp.int32(Kind.RESTART), zero, zero, zero),
-        patience=Patience(unknown, count, count, count),
+        patience=Patience(unknown, count, count, count, zero),
         restarting=~no,
         iterations=count,
         evaluations=count,
@@ -157,15 +177,19 @@ def init(
 def restart(state: State, now: Flag, forget: Flag | bool = False) -> State:
     """Go on after f or x was replaced. The pairs stay unless `forget`."""
     return replace(
-        state,
-        products=memory.forget(state.products, now & forget),
+        clear_memory(state, now & forget),
         restarting=state.restarting | now,
         status=first_of((now, Status.RUNNING), default=state.status),
     )
 
 
+def clear_memory(state: State, now: Flag) -> State:
+    full = state.dense and replace(state.dense, is_ready=state.dense.is_ready & ~now)
+    return replace(state, products=memory.forget(state.products, now), dense=full)
+
+
 def remember(best: Best, x: Callable[[], Vector], value: Value, eligible: Flag) -> Best:
-    return when(eligible & (value < best.value), lambda: Best(x(), value), best)
+    return repeat_once(eligible & (value < best.value), lambda _: Best(x(), value), best)
 
 
 def lowest(state: State, is_surrogate: Flag | None = None) -> Best:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from lmbm_jax._method import vector
-from lmbm_jax._method.knobs import K
+from lmbm_jax._method.branching import when
 from lmbm_jax._method.line_search import Search
 from lmbm_jax._method.state import Patience, State, Task, Units, Value
 from lmbm_jax._method.status import Code, Kind, Status, first_of
@@ -18,6 +18,8 @@ from lmbm_jax._method.vector import Flag, Scalar, Vector
 
 # Evaluations without a decrease beyond rounding, after which the memory is cleared.
 PATIENCE = 100
+# A decrease below this share of `tol` is no reason to go on.
+NEGLIGIBLE = 1e-4
 # The run has stalled when clearing the memory this many times in a row has not helped.
 RETRIES = 2
 # f counts as zero below this share of `tol` times its sensitivity.
@@ -53,13 +55,28 @@ def accuracy(units: Units, task: Task, value: Value, sensitivity: Scalar) -> Acc
     fall = (units.start_value - value).astype(sensitivity.dtype)
     spread = jnp.maximum(jnp.maximum(fall, units.variation), sensitivity)
     reach = jnp.where(sensitivity > 0, sensitivity, jnp.where(fall > 0, 0, units.variation))
-    floor = jnp.minimum(task.tol, jnp.maximum(ZERO * task.tol, 2 * task.epsilon)) * reach
+    floor = _zero_share(task) * reach
     is_zero = height <= floor
     error = jnp.where(is_zero, floor, task.tol * jnp.minimum(height, spread))
     return Accuracy(error, spread, is_zero & (height < task.tol * fall))
 
 
+def _zero_share(task: Task) -> Scalar:
+    return jnp.minimum(task.tol, jnp.maximum(ZERO * task.tol, 2 * task.epsilon))
+
+
+def error_bound(state: State, task: Task, size: Scalar) -> Scalar:
+    """An upper bound on the error of `accuracy` that reads no vector."""
+    reach = 2 * size * jnp.sqrt(state.bundle.subgradient_square) + state.units.variation
+    return task.tol * jnp.abs(state.value).astype(size.dtype) + _zero_share(task) * reach
+
+
 def is_optimal(state: State, task: Task, size: Scalar) -> Flag:
+    is_near = state.direction.desired_decrease <= error_bound(state, task, size)
+    return when(is_near, lambda: _passes_test(state, task, size), jnp.bool_(False))
+
+
+def _passes_test(state: State, task: Task, size: Scalar) -> Flag:
     bundle, direction = state.bundle, state.direction
     goal = accuracy(
         state.units, task, state.value, sensitivity(state.units, state.x, bundle.subgradient)
@@ -68,7 +85,7 @@ def is_optimal(state: State, task: Task, size: Scalar) -> Flag:
     # Near a smooth minimum the error goes with the square of the gradient. An aggregate says
     # nothing about curvature, so it must bound the error by itself.
     is_gradient = bundle.null_steps == 0
-    curved = jnp.sqrt(goal.error) * jnp.sqrt(goal.spread) * K["rq"]
+    curved = jnp.sqrt(goal.error) * jnp.sqrt(goal.spread)
     allowed = jnp.where(is_gradient, curved, CERTIFICATE_SLACK * goal.error)
     passes = (direction.desired_decrease <= goal.error) & ((slack <= allowed) | goal.at_zero)
     # A product that underflows is no zero, and a zero subgradient is checked first.
@@ -80,18 +97,20 @@ def is_optimal(state: State, task: Task, size: Scalar) -> Flag:
 def wait(state: State, task: Task, search: Search, kind: Code) -> tuple[State, Flag]:
     """Count the work since f last fell. The flag says that the memory is to be cleared."""
     old = state.patience
-    fell = state.value < old.mark - 4 * task.epsilon * jnp.abs(state.value)
+    least = jnp.maximum(4 * task.epsilon, NEGLIGIBLE * task.tol).astype(state.value.dtype)
+    fell = state.value < old.mark - least * jnp.abs(state.value)
     fell |= kind == Kind.RESTART
-    if task.smooth is not None:
-        fell |= task.smooth & (kind == Kind.SERIOUS)
     probed = (kind == Kind.FAILED) & (state.direction.desired_decrease == 0)
-    idle = jnp.where(fell, 0, old.idle + search.trials)
-    stuck = (kind == Kind.FAILED) | (idle >= K["patience"])
+    desired = state.direction.desired_decrease
+    halved = old.is_plain & (kind == Kind.NULL) & (desired < old.desired_mark / 2)
+    idle = jnp.where(fell | halved, 0, old.idle + search.trials)
+    stuck = (kind == Kind.FAILED) | (idle >= PATIENCE)
     patience = Patience(
         mark=jnp.where(fell, state.value, old.mark),
         idle=jnp.where(stuck, 0, idle),
         failures=jnp.where(fell, 0, old.failures + stuck.astype(jnp.int32)),
         probes=jnp.where(probed, old.probes + 1, 0),
+        desired_mark=jnp.where(stuck, jnp.inf, jnp.where(halved, desired, old.desired_mark)),
     )
     return replace(state, patience=patience), stuck
 

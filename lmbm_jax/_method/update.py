@@ -12,29 +12,22 @@ from lmbm_jax._method import metric as metrics
 from lmbm_jax._method.aggregation import minimize_on_simplex
 from lmbm_jax._method.box import restrict
 from lmbm_jax._method.branching import choose, when
-from lmbm_jax._method.knobs import K
 from lmbm_jax._method.line_search import Trial
-from lmbm_jax._method.memory import Pairs, Products, Projection
+from lmbm_jax._method.memory import Pair, Pairs, Products, Projection
 from lmbm_jax._method.metric import Metric
 from lmbm_jax._method.state import Bundle, State, Task
 from lmbm_jax._method.status import Code, Kind
-from lmbm_jax._method.vector import Flag, Scalar, Vector, dot, matmul, ratio
-
-
-class Pair(NamedTuple):
-    step: Vector  # s
-    change: Vector  # u, over the free variables
-    curvature: Scalar  # sᵀu
-    change_square: Scalar  # uᵀu
+from lmbm_jax._method.vector import Flag, Scalar, Vector, dot, ratio
 
 
 class _Choice(NamedTuple):
     """The small results that differ between a serious step and a null step."""
 
-    weights: Float[Array, " 3"]  # λ
+    weights: Float[Array, " 3"]  # λ, after a null step
     products: Products
     metric: Metric
     aggregate_projection: Projection
+    aggregate_square: Scalar
 
 
 def project(pairs: Pairs, task: Task, v: Vector) -> Projection:
@@ -51,8 +44,8 @@ def project(pairs: Pairs, task: Task, v: Vector) -> Projection:
 def absorb(state: State, task: Task, trial: Trial, kind: Code) -> tuple[State, Pair]:
     """Steps 1 and 6 of Algorithm 1, and the updates of Algorithms 3 and 4.
 
-    Assumes that the trial is finite. It reads the memory once, to project the new subgradient;
-    every other projection is linear in that one and in those of the last step.
+    It reads the memory once, to project the new subgradient; every other projection is linear in
+    that one and in those of the last step. Nothing of a trial that failed enters the state.
     """
     old, products, free = state.bundle, state.products, state.direction.free
     null, moves = kind == Kind.NULL, (kind == Kind.SERIOUS) | (kind == Kind.RESTART)
@@ -60,9 +53,10 @@ def absorb(state: State, task: Task, trial: Trial, kind: Code) -> tuple[State, P
     # A pair that served only the last direction is still in the spare slot, and Step 6 needs it.
     projection = project(state.pairs, task, new)
 
-    step = vector.subtract(trial.point, state.x)
+    step = trial.step
     change = restrict(free, vector.subtract(trial.subgradient, old.subgradient))
-    pair = Pair(step, change, dot(step, change), dot(change, change))
+    change = vector.each(lambda u: jnp.where(null | moves, u, 0), change)
+    pair = Pair(step, change, trial.length, dot(step, change), dot(change, change))
     slope = trial.slope if free is None else dot(step, new)
     on_change = dot(change, new)
 
@@ -77,7 +71,9 @@ def absorb(state: State, task: Task, trial: Trial, kind: Code) -> tuple[State, P
 
     # (16), with a margin for rounding; and (18) times tθ, as s = tθd.
     convex = pair.curvature > task.epsilon * trial.length * jnp.sqrt(pair.change_square)
-    convex &= (pair.change_square > 0) & ((kind == Kind.SERIOUS) | null)
+    convex &= (pair.change_square > 0) & (
+        (kind == Kind.SERIOUS) | (null & ~state.patience.is_plain)
+    )
     reach = trial.step_size * state.direction.shortening
     definite = convex & (pair.curvature > -reach * reach * state.direction.slope)
 
@@ -88,30 +84,34 @@ def absorb(state: State, task: Task, trial: Trial, kind: Code) -> tuple[State, P
             old.aggregate_projection, dot(step, aggregate), dot(change, aggregate)
         )
         of_aggregate = weights[0] * of_old + weights[1] * of_new + weights[2] * of_aggregate
-        return _Choice(weights, *_sr1(state, of_change, definite, of_aggregate), of_aggregate)
+        mixed = _mix(weights, old.subgradient, trial.subgradient, old.aggregate)
+        updated = _sr1(state, of_change, definite, of_aggregate)
+        return _Choice(weights, *updated, of_aggregate, dot(mixed, mixed))
 
     # A smooth oracle takes no null steps, so its pairs need not suit the SR1 update.
     keep = definite if task.smooth is None else definite | task.smooth
-    keep |= K["keep18"] == 0
     scale = jnp.where(convex, ratio(pair.curvature, pair.change_square), state.metric.bfgs_scale)
-    one = moves.astype(scale.dtype)
+    square = jnp.where(moves, trial.square, old.subgradient_square)
     otherwise = _Choice(
-        weights=jnp.stack([1 - one, one, 0 * one]),
+        weights=jnp.zeros(3, scale.dtype),
         products=memory.enter(products, of_change, convex, keep),
         metric=replace(state.metric, is_sr1=jnp.bool_(False), bfgs_scale=scale),
         aggregate_projection=jnp.where(moves, of_new, of_old),
+        aggregate_square=square,
     )
-    weights, next_products, metric, of_aggregate = when(null, after_null_step, otherwise)
+    chosen = when(null, after_null_step, otherwise)
+    weights = chosen.weights
 
-    def mix(own: Array, new: Array, aggregate: Array) -> Array:
-        return weights[0] * own + weights[1] * new + weights[2] * aggregate
-
+    subgradient = vector.select(moves, trial.subgradient, old.subgradient)
+    mixed = _mix(weights, subgradient, trial.subgradient, old.aggregate)
     bundle = Bundle(
-        subgradient=vector.select(moves, trial.subgradient, old.subgradient),
-        aggregate=vector.each(mix, old.subgradient, trial.subgradient, old.aggregate),  # (11)
+        subgradient=subgradient,
+        aggregate=vector.select(null, mixed, subgradient),
+        subgradient_square=square,
+        aggregate_square=chosen.aggregate_square,
         locality=jnp.where(null, weights[1] * trial.locality + weights[2] * old.locality, 0),
         subgradient_projection=jnp.where(moves, of_new, of_old),
-        aggregate_projection=of_aggregate,
+        aggregate_projection=chosen.aggregate_projection,
         null_steps=jnp.where(null, old.null_steps + 1, 0),
     )
     # The slot seems to depend on all that read the memory, so XLA writes in place and afterwards.
@@ -122,10 +122,15 @@ def absorb(state: State, task: Task, trial: Trial, kind: Code) -> tuple[State, P
         value=jnp.where(moves, trial.value, state.value),
         bundle=bundle,
         pairs=memory.write(state.pairs, slot, step, change),
-        products=next_products,
-        metric=metric,
+        products=chosen.products,
+        metric=chosen.metric,
     )
     return state, pair._replace(curvature=jnp.where(convex, pair.curvature, 0))
+
+
+def _mix(weights: Float[Array, " 3"], *three: Vector) -> Vector:
+    """Eq. (11)."""
+    return vector.each(lambda a, b, c: weights[0] * a + weights[1] * b + weights[2] * c, *three)
 
 
 def _multipliers(
@@ -135,8 +140,9 @@ def _multipliers(
     bundle, free = state.bundle, state.direction.free
     own, aggregate = restrict(free, bundle.subgradient), restrict(free, bundle.aggregate)
     a, b, c = dot(own, new), dot(own, aggregate), dot(new, aggregate)
-    square = trial.square if free is None else dot(new, new)
-    plain = jnp.array([[dot(own, own), a, b], [a, square, c], [b, c, state.direction.residual**2]])
+    first = bundle.subgradient_square if free is None else dot(own, own)
+    second = trial.square if free is None else dot(new, new)
+    plain = jnp.array([[first, a, b], [a, second, c], [b, c, state.direction.residual**2]])
 
     projections = jnp.stack(
         [bundle.subgradient_projection, projection, bundle.aggregate_projection]
@@ -148,7 +154,11 @@ def _multipliers(
     scale = state.metric.scale
     correction = task.options.correction * state.units.identity
     gram = (scale + jnp.where(state.direction.corrected, correction, 0)) * plain
-    gram += matmul(projections[:, 0], on_steps.T) - matmul(scale * projections[:, 1], on_changes.T)
+    terms = (
+        projections[:, None, 0] * on_steps[None]
+        - scale * projections[:, None, 1] * on_changes[None]
+    )
+    gram += jnp.sum(terms, axis=2)
     localities = jnp.stack([jnp.zeros_like(trial.locality), trial.locality, bundle.locality])
     weights = minimize_on_simplex((gram + gram.T) / 2, localities)
     return jnp.where(jnp.isfinite(jnp.sum(weights)), weights, jnp.eye(3, dtype=weights.dtype)[2])
@@ -165,7 +175,7 @@ def _sr1(
     old, scale = state.metric, state.metric.sr1_scale
     products = memory.enter(state.products, of_change, definite, definite)
     middle = metrics.sr1_middle(products, scale)
-    reduction = metrics.sr1_reduction(middle, scale, of_aggregate)
-    undo = old.is_sr1 & ~(reduction >= metrics.sr1_reduction(old.sr1_middle, scale, of_aggregate))
+    before = metrics.sr1_reduction(state.products, old.sr1_middle, scale, of_aggregate)
+    undo = old.is_sr1 & ~(metrics.sr1_reduction(products, middle, scale, of_aggregate) >= before)
     products, middle = choose(undo, (state.products, old.sr1_middle), (products, middle))
     return products, Metric(jnp.bool_(True), old.bfgs_scale, scale, middle)
