@@ -102,6 +102,6 @@ def _pyplot() -> Any:
         from matplotlib import pyplot
     except ImportError as error:
         raise ImportError(
-            "`plot_history` needs Matplotlib. Install the extra: pip install 'lmbm-jax[plot]'."
+            "`plot_history` needs the extra lmbm-jax[plot]: pip install matplotlib."
         ) from error
     return pyplot

@@ -281,6 +281,6 @@ def _scipy_optimize() -> Any:
         import scipy.optimize
     except ImportError as error:
         raise ImportError(
-            "`scipy_method` needs SciPy. Install the extra: pip install 'lmbm-jax[scipy]'."
+            "`scipy_method` needs the extra lmbm-jax[scipy]: pip install scipy."
         ) from error
     return scipy.optimize

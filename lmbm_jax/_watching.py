@@ -108,6 +108,6 @@ def _tqdm() -> Callable[..., Any]:
         from tqdm.auto import tqdm
     except ImportError as error:
         raise ImportError(
-            "`progress=True` needs tqdm. Install the extra: pip install 'lmbm-jax[progress]'."
+            "`progress=True` needs the extra lmbm-jax[progress]: pip install tqdm."
         ) from error
     return tqdm

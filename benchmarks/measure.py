@@ -1,0 +1,49 @@
+"""Clocks and tables for the benchmarks."""
+
+import math
+import time
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import jax
+
+
+def seconds(run: Callable[[], Any], repeats: int = 5, patience: float = 2.0) -> float:
+    """The least time of several calls. It stops repeating after `patience` seconds."""
+    times: list[float] = []
+    while len(times) < repeats and sum(times) < patience:
+        start = time.perf_counter()
+        jax.block_until_ready(run())
+        times.append(time.perf_counter() - start)
+    return min(times)
+
+
+def compiled(function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
+    """The executable, and the seconds that tracing and compiling took."""
+    start = time.perf_counter()
+    executable = jax.jit(function).lower(*arguments).compile()
+    return executable, time.perf_counter() - start
+
+
+def geometric_mean(values: Iterable[float]) -> float:
+    logs = [math.log(value) for value in values]
+    return math.exp(sum(logs) / len(logs))
+
+
+def row(*cells: Any) -> None:
+    """Print one row of a Markdown table."""
+    print("|", " | ".join(map(_text, cells)), "|", flush=True)
+
+
+def header(names: Sequence[str]) -> None:
+    print()
+    row(*names)
+    print("|" + "---|" * len(names))
+
+
+def _text(cell: Any) -> str:
+    if not isinstance(cell, float):
+        return str(cell)
+    if not math.isfinite(cell):
+        return "–"
+    return f"{cell:.0f}" if abs(cell) >= 100 else f"{cell:.3g}"

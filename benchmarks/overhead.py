@@ -1,0 +1,155 @@
+"""What the solver itself costs: time per iteration, compile time, memory, and batches.
+
+Run `python -m benchmarks.overhead [iteration] [compile] [batch]`. All is in float64, with 15 pairs.
+"""
+
+import argparse
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+import lmbm_jax
+from benchmarks import peers
+from benchmarks.measure import compiled, header, row, seconds
+
+MEMORY = 15
+Outcome = tuple[Any, Array, Array]  # x, evaluations, iterations
+
+
+def fused(x: Array, signal: Array) -> Array:
+    """Total variation denoising of a signal: cheap, and far from solved in a short run."""
+    return jnp.sum((x - signal) ** 2) / 2 + jnp.abs(jnp.diff(x)).sum()
+
+
+def _solve(f: Callable[..., Array], x0: Any, data: Any, limit: Array, smoothing: bool) -> Outcome:
+    settings = {"tol": 0, "max_evaluations": limit, "memory": MEMORY, "smoothing": smoothing}
+    solution = lmbm_jax.solve(f, x0, (data,), **settings)
+    return solution.x, solution.nfev, solution.nit
+
+
+def _optax(f: Callable[..., Array], x0: Array, data: Any, limit: Array) -> Outcome:
+    end = peers.optax_lbfgs(lambda x: f(x, data), x0, limit, memory=MEMORY)
+    return end.x, end.evaluations, end.iterations
+
+
+SOLVERS: dict[str, Callable[..., Outcome]] = {
+    "smoothing=False": partial(_solve, smoothing=False),
+    "smoothing=True": partial(_solve, smoothing=True),
+    "optax.lbfgs": _optax,
+}
+
+
+class Cost(NamedTuple):
+    own_per_iteration: float  # seconds, less those of the objective as written
+    per_evaluation: float  # seconds, with the objective
+    vectors: float  # of working memory, beside the objective's own
+
+
+def _signal(n: int) -> Array:
+    return jnp.asarray(np.random.RandomState(0).randn(n))
+
+
+def cost(name: str, n: int) -> Cost:
+    """From the difference of a long run and a short one, which leaves out the set-up."""
+    x0, signal = jnp.zeros(n), _signal(n)
+    short, long = np.int32([10, 40] if n > 10**6 else [20, 120] if n > 10**4 else [50, 650])
+    run, _ = compiled(partial(SOLVERS[name], fused), x0, signal, short)
+    counts = [np.array(run(x0, signal, limit)[1:]) for limit in (short, long)]
+    times = [seconds(partial(run, x0, signal, limit), 9, 3.0) for limit in (short, long)]
+    (evaluations, iterations), elapsed = counts[1] - counts[0], times[1] - times[0]
+
+    def descend(x: Array, signal: Array, steps: Array) -> tuple[Array, Array]:
+        def step(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            value, gradient = jax.value_and_grad(fused)(carry[0], signal)
+            return gradient, carry[1] + value
+
+        return lax.fori_loop(0, steps, step, (x, jnp.zeros(())))
+
+    alone, _ = compiled(descend, x0, signal, short)
+    times = [seconds(partial(alone, x0, signal, limit)) for limit in (short, long)]
+    objective = (times[1] - times[0]) / (long - short)
+    working = run.memory_analysis().temp_size_in_bytes - alone.memory_analysis().temp_size_in_bytes
+    own = (elapsed - evaluations * objective) / iterations
+    return Cost(float(own), float(elapsed / evaluations), working / x0.nbytes + 1)
+
+
+def numpy_products(n: int) -> float:
+    matrix, v = np.random.default_rng(0).random((2 * MEMORY, n)), np.ones(n)
+    return seconds(lambda: (matrix @ v) @ matrix, 15)
+
+
+def iteration() -> None:
+    header(
+        [
+            "n",
+            "solver",
+            "own ms per iteration",
+            "/ NumPy",
+            "/ optax",
+            "ms per evaluation",
+            "vectors",
+        ]
+    )
+    for n in (1000, 2**18, 2**22):
+        costs, products = {name: cost(name, n) for name in SOLVERS}, numpy_products(n)
+        for name, (own, per_evaluation, vectors) in costs.items():
+            ratios = own / products, own / costs["optax.lbfgs"].own_per_iteration
+            row(n, name, 1e3 * own, *ratios, 1e3 * per_evaluation, round(vectors))
+
+
+def compile_times() -> None:
+    def first_call(name: str, f: Callable[..., Array], x0: Any) -> float:
+        times = []
+        for _ in range(3):
+            jax.clear_caches()
+            arguments = x0, _signal(1000), np.int32(9)
+            times.append(compiled(partial(SOLVERS[name], partial(f)), *arguments)[1])
+        return min(times)
+
+    def of_leaves(leaves: list[Array], signal: Array) -> Array:
+        return fused(jnp.concatenate(leaves), signal)
+
+    header(["solver", "seconds to trace and compile", "/ optax", "200 leaves / flat"])
+    flat = {name: first_call(name, fused, jnp.zeros(1000)) for name in SOLVERS}
+    for name, time in flat.items():
+        is_ours = name != "optax.lbfgs"
+        tree = first_call(name, of_leaves, 200 * [jnp.zeros(5)]) if is_ours else float("inf")
+        row(name, time, time / flat["optax.lbfgs"], tree / time)
+
+
+def batch() -> None:
+    lanes, n, limit = 256, 100, np.int32(300)
+    x0, signals = jnp.zeros(n), _signal(lanes * n).reshape(lanes, n)
+    header(["solver", "vmap, µs per evaluation and lane", "loop over the jitted solver"])
+    for name, solver in SOLVERS.items():
+        run = partial(solver, fused)
+        together, _ = compiled(jax.vmap(run, (None, 0, None)), x0, signals, limit)
+        alone, _ = compiled(run, x0, signals[0], limit)
+        calls = (
+            partial(together, x0, signals, limit),
+            lambda alone=alone, each=tuple(signals): [alone(x0, one, limit) for one in each],
+        )
+        evaluations = int(calls[0]()[1].sum())
+        row(name, *(1e6 * seconds(call) / evaluations for call in calls))
+
+
+def main() -> None:
+    parts = {"iteration": iteration, "compile": compile_times, "batch": batch}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", help=f"of {', '.join(parts)}; by default all")
+    chosen = parser.parse_args().parts or list(parts)
+    if unknown := set(chosen) - set(parts):
+        parser.error(f"unknown parts: {', '.join(sorted(unknown))}")
+    jax.config.update("jax_enable_x64", True)
+    for part in chosen:
+        parts[part]()
+
+
+if __name__ == "__main__":
+    main()
