@@ -9,12 +9,16 @@ from lmbm_jax.imaging._priors import (
     second_order_variation,
     total_variation,
 )
+from lmbm_jax.imaging._restore import deblur, denoise, inpaint
 
 __all__ = [
     "anisotropic_total_variation",
     "blur",
     "coupled_total_variation",
+    "deblur",
+    "denoise",
     "differences",
+    "inpaint",
     "l1_fidelity",
     "l2_fidelity",
     "log_total_variation",

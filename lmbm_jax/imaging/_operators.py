@@ -37,16 +37,29 @@ def differences(
 
 def difference(image: Float[Array, "*shape"], axis: int) -> Float[Array, "*shape"]:
     """u[i + 1] − u[i] along an axis; 0 at its far end."""
-    # Repeating the last pixel compiles to faster code than padding the result with zeros.
-    return jnp.diff(image, axis=axis, append=jax.lax.slice_in_dim(image, -1, None, axis=axis))
+    return _inside(_shifted(image, 1, axis) - image, 0, 1, axis)
 
 
 def second_difference(image: Float[Array, "*shape"], axis: int) -> Float[Array, "*shape"]:
     """u[i + 1] − 2u[i] + u[i − 1] along an axis; 0 at both its ends."""
-    if image.shape[axis] < 3:
-        return jnp.zeros_like(image)
-    widths = [(1, 1) if other == axis else (0, 0) for other in range(image.ndim)]
-    return jnp.pad(jnp.diff(image, 2, axis), widths)
+    ahead, behind = _shifted(image, 1, axis) - image, image - _shifted(image, -1, axis)
+    return _inside(ahead - behind, 1, 1, axis)
+
+
+def _shifted(image: Array, distance: int, axis: int) -> Array:
+    """u[i + distance] along an axis; 0 beyond the border.
+
+    No array changes its shape, so XLA fuses the stencil, and shards exchange one line of pixels.
+    """
+    widths = [(0, 0, 0)] * image.ndim
+    widths[axis] = (-distance, distance, 0)
+    return jax.lax.pad(image, jnp.zeros((), image.dtype), widths)
+
+
+def _inside(image: Array, before: int, after: int, axis: int) -> Array:
+    """Set to 0 the first `before` and the last `after` lines along an axis."""
+    index = jax.lax.broadcasted_iota(jnp.int32, image.shape, axis)
+    return jnp.where((index >= before) & (index < image.shape[axis] - after), image, 0)
 
 
 def blur(

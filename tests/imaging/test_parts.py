@@ -1,11 +1,13 @@
 """Priors, fidelities and operators, against loops, closed forms and SciPy."""
 
 import functools
+import re
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
 from scipy import ndimage, signal, special
 from skimage import img_as_float
 
@@ -221,3 +223,23 @@ GREY = np.zeros((6, 7))
 def test_bad_input_to_a_part_names_its_cause(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
+@pytest.mark.parametrize("spec", [PartitionSpec("devices"), PartitionSpec(None, "devices")])
+def test_shards_exchange_only_lines_of_pixels(kind, spec):
+    @jax.jit
+    @jax.grad
+    def slope(image):
+        return imaging.total_variation(image) + imaging.second_order_variation(image)
+
+    image = np.random.default_rng(0).random((32, 32))
+    expected = slope(image)
+    mesh = jax.make_mesh((4,), ("devices",), axis_types=(kind,), devices=jax.devices("cpu"))
+    with jax.set_mesh(mesh):
+        sharded = jax.device_put(image, NamedSharding(mesh, spec))
+        compiled = slope.lower(sharded).compile()
+        np.testing.assert_allclose(compiled(sharded), expected, atol=1e-12)
+    assert not re.search("all-to-all|all-gather", compiled.as_text())
+    sent = re.findall(r"f64\[(\d+),(\d+)\]\S* collective-permute", compiled.as_text())
+    assert {int(rows) * int(columns) for rows, columns in sent} == {32}
