@@ -51,6 +51,7 @@ class Units(eqx.Module):
     length: Scalar  # of the start, or a stand-in if that is 0
     identity: Scalar  # σ: the paper's I is σI. It is 0 until a nonzero subgradient is seen.
     variation: Scalar  # how much f changed at the first trial point
+    guess: Scalar  # the first stand-in for `length` if the start is 0, and otherwise 0
 
 
 class Bundle(eqx.Module):
@@ -163,7 +164,7 @@ def init(
         metric=Metric(no, zero, zero, jnp.zeros_like(products.mixed)),
         scaling=scaling.empty(x) if learn_scaling else None,
         dense=dense.empty(x) if learn_scaling else None,
-        units=Units(x, unknown, zero, zero, zero),
+        units=Units(x, unknown, zero, zero, zero, zero),
         best=Best(x, unknown),
         report=Report(jnp.int32(Kind.RESTART), zero, zero, zero),
         patience=Patience(unknown, count, count, count, zero),

@@ -14,6 +14,8 @@ from lmbm_jax._method.vector import Flag, Scalar, ratio
 STEEP = 0.5
 # Where f shows no curvature, (14) says nothing, and ϑ grows by this factor.
 LINEAR_GROWTH = 4
+# After a start at 0, the unit of length is at most this multiple of ‖x‖.
+MAX_GUESS = 100
 
 
 def step(oracle: Oracle, state: State, task: Task) -> State:
@@ -83,14 +85,25 @@ def _measure_units(state: State, task: Task, trial: Trial, kind: Code) -> tuple[
     first = jnp.where(length > 0, jnp.maximum(length, task.epsilon**0.5 * to_zero), to_zero)
     first = jnp.where((first > 0) & jnp.isfinite(first), first, 1)
     identity = jnp.where(unset, ratio(FIRST_STEP * first, steepness), units.identity)
+    unit = jnp.where(unset, first, units.length)
 
+    # A constant in f makes that distance far too long, so x corrects it once it has moved.
+    guess = jnp.where(unset & (length == 0), first, units.guess)
+    revised = jnp.clip(MAX_GUESS * length, task.epsilon * guess, guess)
+    revises = (kind == Kind.SERIOUS) & (guess > 0) & (length > 0)
+    factor = jnp.where(revises, ratio(revised, unit, 1.0), 1)
+    identity *= factor
+    # For the same reason, the first trial point may lie too far to measure the range of f.
     sampled = (units.variation == 0) & jnp.isfinite(trial.gain)
+    most = jnp.where(guess > 0, steepness * vector.size(state.x) ** 0.5, jnp.inf)
+    variation = jnp.where(sampled, jnp.minimum(jnp.abs(trial.gain), most), units.variation)
     units = replace(
         units,
         start_value=jnp.where(state.evaluations == 0, state.value, units.start_value),
-        length=jnp.where(unset, first, units.length),
+        length=factor * unit,
         identity=identity,
-        variation=jnp.where(sampled, jnp.abs(trial.gain), units.variation),
+        variation=jnp.minimum(factor, 1) * variation,
+        guess=guess,
     )
     scale = jnp.where(unset, identity, metric.bfgs_scale)
     metric = replace(metric, bfgs_scale=scale, sr1_scale=identity)

@@ -8,6 +8,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jaxtyping import Array
 
 from lmbm_jax._method import vector
 from lmbm_jax._method.branching import when
@@ -26,6 +27,10 @@ RETRIES = 2
 ZERO = 1e-3
 # ‖ξ̃‖ times the size of x bounds the error of a convex f, but overstates it by far.
 CERTIFICATE_SLACK = 10
+# A gradient is judged as if the curvature on the scale of x were at most this multiple of |f|.
+CURVATURE = 25
+# The most that a start larger than 1 may raise the sensitivity to.
+FAR_SENSITIVITY = 400
 
 
 class Accuracy(NamedTuple):
@@ -35,13 +40,19 @@ class Accuracy(NamedTuple):
 
 
 def sensitivity(units: Units, x: Vector, subgradient: Vector) -> Scalar:
-    """Σ|ξᵢ||xᵢ|, with |xᵢ| no less than at the start."""
-    return vector.total(
-        lambda g, x, start: jnp.sum(jnp.abs(g) * jnp.maximum(jnp.abs(x), jnp.abs(start))),
-        subgradient,
-        x,
-        units.start,
-    )
+    """Σ|ξᵢ||xᵢ|, with |xᵢ| no less than at the start, since a minimizer at 0 has no size.
+
+    A far start would make any f look like 0, and cannot be told from large units of both f and x.
+    So where both are large, the start counts for less, which only makes the tests stricter.
+    """
+
+    def total(cap: float) -> Scalar:
+        def term(g: Array, x: Array, start: Array) -> Array:
+            return jnp.sum(jnp.abs(g) * jnp.maximum(jnp.abs(x), jnp.minimum(jnp.abs(start), cap)))
+
+        return vector.total(term, subgradient, x, units.start)
+
+    return jnp.maximum(total(1.0), jnp.minimum(total(jnp.inf), FAR_SENSITIVITY))
 
 
 def accuracy(units: Units, task: Task, value: Value, sensitivity: Scalar) -> Accuracy:
@@ -82,11 +93,17 @@ def _passes_test(state: State, task: Task, size: Scalar) -> Flag:
         state.units, task, state.value, sensitivity(state.units, state.x, bundle.subgradient)
     )
     slack = direction.residual * size  # the part of q that is not in w
-    # Near a smooth minimum the error goes with the square of the gradient. An aggregate says
-    # nothing about curvature, so it must bound the error by itself.
-    is_gradient = bundle.null_steps == 0
-    curved = jnp.sqrt(goal.error) * jnp.sqrt(goal.spread)
-    allowed = jnp.where(is_gradient, curved, CERTIFICATE_SLACK * goal.error)
+    # Near a smooth minimum the error goes with the square of the gradient, so rounding ends the
+    # descent while the gradient is still large. Only then is curvature assumed: a long, flat
+    # valley has little. An aggregate must always bound the error by itself.
+    height = jnp.abs(state.value).astype(size.dtype)
+    is_spent = (direction.desired_decrease <= 4 * task.epsilon * height) | (
+        state.patience.failures > 0
+    )
+    curved = jnp.sqrt(goal.error) * jnp.sqrt(jnp.minimum(goal.spread, CURVATURE * height))
+    allowed = jnp.maximum(
+        jnp.where((bundle.null_steps == 0) & is_spent, curved, 0), CERTIFICATE_SLACK * goal.error
+    )
     passes = (direction.desired_decrease <= goal.error) & ((slack <= allowed) | goal.at_zero)
     # A product that underflows is no zero, and a zero subgradient is checked first.
     largest = vector.total(lambda v: jnp.sum(jnp.abs(v)), bundle.subgradient)
@@ -97,8 +114,11 @@ def _passes_test(state: State, task: Task, size: Scalar) -> Flag:
 def wait(state: State, task: Task, search: Search, kind: Code) -> tuple[State, Flag]:
     """Count the work since f last fell. The flag says that the memory is to be cleared."""
     old = state.patience
-    least = jnp.maximum(4 * task.epsilon, NEGLIGIBLE * task.tol).astype(state.value.dtype)
-    fell = state.value < old.mark - least * jnp.abs(state.value)
+    height = jnp.abs(state.value).astype(task.tol.dtype)
+    fall = (state.units.start_value - state.value).astype(height.dtype)
+    negligible = NEGLIGIBLE * task.tol * jnp.minimum(height, fall)
+    least = jnp.maximum(4 * task.epsilon * height, negligible).astype(state.value.dtype)
+    fell = state.value < old.mark - least
     fell |= kind == Kind.RESTART
     probed = (kind == Kind.FAILED) & (state.direction.desired_decrease == 0)
     desired = state.direction.desired_decrease
