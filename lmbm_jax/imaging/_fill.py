@@ -28,7 +28,11 @@ def fill(
         return total + room * wide_total, weight + room * wide_weight
 
     total, weight = jax.lax.fori_loop(0, longest.bit_length(), widen, (values, known))
-    return jnp.where(missing, total / jnp.where(weight > 0, weight, 1), image)
+    # Rounding must not take a mean out of the known range, or a flat image would not stay flat.
+    darkest = jnp.where(missing, jnp.inf, image).min(axes, keepdims=True)
+    brightest = jnp.where(missing, -jnp.inf, image).max(axes, keepdims=True)
+    mean = jnp.clip(total / jnp.where(weight > 0, weight, 1), darkest, brightest)
+    return jnp.where(missing, jnp.where(weight > 0, mean, 0), image)
 
 
 def _spread(array: Array, distance: Array, axes: tuple[int, ...]) -> Array:

@@ -151,6 +151,7 @@ class _Model(eqx.Module):
     observed: Float[Array, "..."]
     weight: Float[Array, ""]
     psf: Float[Array, "..."] | None
+    pedestal: Float[Array, "..."] | None  # a level for each channel that the blur leaves as it is
     missing: Bool[Array, "..."] | None
     fidelity: Fidelity = eqx.field(static=True)
     prior: Prior = eqx.field(static=True)
@@ -169,8 +170,12 @@ def _objective(image: Array, model: _Model) -> Float[Array, ""]:
         image = model.keep_known(image)
         weight = jnp.where(weight == 0, 1, weight)
     predicted = image
-    if model.psf is not None:
-        predicted = blur(image, model.psf, mode=model.mode, channel_axis=model.channel_axis)
+    if model.psf is not None and model.pedestal is not None:
+        # Blurring only the rest keeps rounding in scale with the contrast, and a flat image exact.
+        rest = blur(
+            image - model.pedestal, model.psf, mode=model.mode, channel_axis=model.channel_axis
+        )
+        predicted = model.pedestal + rest
     misfit = _FIDELITIES[model.fidelity](predicted, model.observed, mask=model.missing)
     return misfit + weight * model.prior(image, channel_axis=model.channel_axis)
 
@@ -194,7 +199,7 @@ def _model(
             f"`prior` must be a function, such as `imaging.total_variation`; got {prior!r}."
         )
     image = as_array(image, "image")
-    spatial_axes(image.shape, channel_axis)
+    axes = spatial_axes(image.shape, channel_axis)
     check_finite(image, missing)
     if fidelity == "poisson":
         ignored = np.asarray(False) if missing is None else missing
@@ -205,12 +210,16 @@ def _model(
             )
 
     observed = as_float(image)
+    pedestal = None
     if psf is not None:
         psf = jnp.asarray(psf, observed.dtype)
+        darkest = jax.lax.stop_gradient(observed).min(axes, keepdims=True)
+        pedestal = jnp.zeros_like(darkest) if mode == "constant" else darkest
     return _Model(
         observed=observed if missing is None else jnp.where(missing, 0, observed),
         weight=as_weight(weight, observed.dtype),
         psf=None if psf is None else psf / jnp.sum(psf),
+        pedestal=pedestal,
         missing=None if missing is None else jnp.asarray(missing),
         fidelity=fidelity,
         prior=prior,

@@ -1,6 +1,7 @@
 """`denoise`, `deblur` and `inpaint`, against CVXPY, scikit-image and closed forms.
 
-Compiling is most of the cost, so the tests share shapes and settings where they can.
+Compiling is most of the cost, so the tests share shapes and settings where they can, also with
+those of the example.
 """
 
 import cvxpy as cp
@@ -9,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import ndimage, signal
-from skimage import data, img_as_float, img_as_ubyte
+from skimage import data, img_as_float, img_as_float32, img_as_ubyte
 from skimage.restoration import denoise_tv_chambolle
 
 from lmbm_jax import imaging
@@ -18,10 +19,16 @@ SHAPE = (13, 10)
 RANDOM = np.random.default_rng(0)
 CLEAN = img_as_float(data.camera())[100:360:20, 180:380:20]
 NOISY = np.clip(CLEAN + RANDOM.normal(0, 0.1, SHAPE), 0, 1).astype(np.float32)
-COLOUR = data.astronaut()[50:230:20, 150:290:20]
+COLOUR = data.astronaut()[50:310:20, 130:330:20]
 MASK = RANDOM.random(SHAPE) < 0.3
 MASK[4:9, 3:7] = True
 PSF = np.array([[0, 1, 3, 1], [2, 8, 2, 0], [1, 2, 0, 0]]) / 20
+
+
+@pytest.fixture(autouse=True)
+def float32_by_default():
+    with jax.enable_x64(False):
+        yield
 
 
 def total_variation(image):
@@ -52,24 +59,9 @@ def test_denoise_minimizes_the_stated_objective():
     assert_minimizes(imaging.denoise(NOISY, 0.1), u, objective)
 
 
-def test_denoise_with_l1_and_another_prior():
-    u = cp.Variable(SHAPE)
-    solution = imaging.denoise(NOISY, 0.6, fidelity="l1", prior=imaging.anisotropic_total_variation)
-    prior = sum(cp.sum(cp.abs(cp.diff(u, axis=axis))) for axis in (0, 1))
-    assert_minimizes(solution, u, cp.sum(cp.abs(u - NOISY)) + 0.6 * prior)
-
-
-def test_denoise_with_poisson_stays_nonnegative():
-    counts = np.random.default_rng(1).poisson(6 * CLEAN).astype(np.float32)
-    solution = imaging.denoise(counts, 0.2, fidelity="poisson")
-    assert solution.x.min() >= 0
-    u = cp.Variable(SHAPE, nonneg=True)
-    assert_minimizes(solution, u, cp.sum(cp.kl_div(counts, u)) + 0.2 * total_variation(u))
-
-
-def test_colour_agrees_with_scikit_image():
-    expected = denoise_tv_chambolle(COLOUR, 0.1, eps=0, max_num_iter=2000, channel_axis=-1)
-    np.testing.assert_allclose(imaging.denoise(COLOUR, 0.1, channel_axis=-1).x, expected, atol=5e-3)
+def test_denoise_agrees_with_scikit_image():
+    expected = denoise_tv_chambolle(NOISY, 0.1, eps=0, max_num_iter=2000)
+    np.testing.assert_allclose(imaging.denoise(NOISY, 0.1).x, expected, atol=5e-3)
 
 
 def test_a_single_row_in_float64_and_its_derivatives():
@@ -80,7 +72,9 @@ def test_a_single_row_in_float64_and_its_derivatives():
         restored = imaging.denoise(image, weight, tol=1e-7).x
         return restored[0, -1], restored
 
-    derivatives, restored = jax.jit(jax.grad(last_pixel, (0, 1), has_aux=True))(step, 0.2)
+    with jax.enable_x64(True):
+        slope = jax.jit(jax.grad(last_pixel, (0, 1), has_aux=True))
+        derivatives, restored = jax.device_get(slope(step, 0.2))
     assert restored.dtype == np.float64
     np.testing.assert_allclose(restored, [[0.05] * 4 + [0.9] * 2], atol=1e-3)
     np.testing.assert_allclose(derivatives[0], [[0] * 4 + [0.5] * 2], atol=0.02)
@@ -92,12 +86,12 @@ def test_a_flat_image_is_left_alone(level):
     flat = np.full(SHAPE, level, np.float32)
     for solution in (
         imaging.denoise(flat, 0.1),
-        imaging.denoise(flat, 0.1, fidelity="poisson"),
+        imaging.deblur(flat[2:, 3:], PSF, 0.05, fidelity="poisson", mode="valid"),
         imaging.deblur(flat, PSF, 0.01),
-        imaging.inpaint(flat, MASK),
+        imaging.inpaint(np.dstack([flat] * 3), MASK, channel_axis=-1),
     ):
         assert solution.success, solution.message
-        np.testing.assert_allclose(solution.x, flat, atol=1e-6)
+        np.testing.assert_array_equal(solution.x, np.float32(level))
 
 
 def test_weight_zero_changes_nothing():
@@ -115,23 +109,17 @@ def test_images_as_loaded_give_the_result_of_clean_floats():
         np.testing.assert_allclose(restored, expected, atol=3e-3)
 
 
-def test_new_data_does_not_trace_again():
-    traces = []
-
-    def prior(image, channel_axis):
-        traces.append(None)
-        return jnp.sum(image**2) / 2
-
-    with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
-        imaging.denoise(NOISY, 0.1, prior=prior)
-        traces.clear()
-        solution = imaging.denoise(jnp.asarray(img_as_ubyte(NOISY)), 1, prior=prior)
-    assert not traces
-    np.testing.assert_allclose(solution.x, NOISY / 2, atol=5e-3)
+def test_new_data_does_not_compile_again(caplog):
+    imaging.denoise(NOISY, 0.1)
+    with jax.log_compiles():
+        imaging.denoise(1 - NOISY, 0.3)
+        assert "Compiling" not in caplog.text
+        jax.jit(lambda x: x + 1)(NOISY)
+        assert "Compiling" in caplog.text
 
 
 def test_solve_options_are_passed_on():
-    solution = imaging.denoise(NOISY, 0.1, max_evaluations=5, smoothing=False)
+    solution = imaging.denoise(NOISY, 0.1, max_evaluations=5)
     assert solution.nfev <= 5
     assert not solution.success
 
@@ -150,6 +138,7 @@ def test_deblur_of_counts_with_unknown_borders():
     counts = np.random.default_rng(2).poisson(expected).astype(np.float32)
     solution = imaging.deblur(counts, PSF, 0.05, fidelity="poisson", mode="valid")
     assert solution.x.shape == SHAPE
+    assert solution.x.min() >= 0
     u = cp.Variable(SHAPE, nonneg=True)
     predicted = linear_map(lambda image: signal.convolve(image, PSF, "valid"), u)
     objective = cp.sum(cp.kl_div(counts.ravel(), predicted)) + 0.05 * total_variation(u)
@@ -157,25 +146,43 @@ def test_deblur_of_counts_with_unknown_borders():
 
 
 def test_inpaint_keeps_known_pixels_and_ignores_missing_ones():
-    solution = imaging.inpaint(np.where(MASK, np.nan, NOISY), 255 * MASK.astype(np.uint8))
-    np.testing.assert_array_equal(solution.x[~MASK], NOISY[~MASK])
-    np.testing.assert_array_equal(solution.x, imaging.inpaint(NOISY, MASK).x)
-    u = cp.Variable(SHAPE)
-    assert_minimizes(solution, u, total_variation(u), [u[~MASK] == NOISY[~MASK]])
+    colour = img_as_float32(COLOUR)
+    damaged = np.where(MASK[..., None], np.nan, colour)
+    solution = imaging.inpaint(damaged, 255 * MASK.astype(np.uint8), channel_axis=-1)
+    assert solution.success
+    np.testing.assert_array_equal(solution.x[~MASK], colour[~MASK])
+    np.testing.assert_array_equal(solution.x, imaging.inpaint(colour, MASK, channel_axis=-1).x)
+    u, minimum, reached = cp.Variable(SHAPE), 0, 0
+    for known, filled in zip(
+        np.moveaxis(colour, -1, 0), np.moveaxis(solution.x, -1, 0), strict=True
+    ):
+        variation = total_variation(u)
+        minimum += cp.Problem(cp.Minimize(variation), [u[~MASK] == known[~MASK]]).solve()
+        u.value = np.asarray(filled, float)
+        reached += variation.value
+    np.testing.assert_allclose(solution.fun, reached, rtol=2e-5)
+    np.testing.assert_allclose(solution.fun, minimum, rtol=3e-4)
 
 
-def test_inpaint_under_jit_and_vmap_with_a_mask_shared_by_channels():
-    sweep = jax.jit(
-        jax.vmap(lambda *inputs: imaging.inpaint(*inputs, channel_axis=0), (None, None, 0))
-    )
-    solutions = sweep(np.stack([NOISY, 1 - NOISY]), MASK, jnp.array([0.05, 0.0, -1.0]))
-    denoised, kept, negative = (jax.tree.map(lambda a, i=i: a[i], solutions) for i in range(3))
+def test_inpaint_with_l1_and_another_prior_under_jit_vmap_and_strict_promotion():
+    def restore(image, mask, weight):
+        prior = imaging.anisotropic_total_variation
+        return imaging.inpaint(image, mask, weight, fidelity="l1", prior=prior, channel_axis=0)
+
+    sweep = jax.jit(jax.vmap(restore, (None, None, 0)))
+    with (
+        jax.enable_x64(True),
+        jax.numpy_dtype_promotion("strict"),
+        jax.numpy_rank_promotion("raise"),
+    ):
+        solutions = sweep(np.stack([NOISY, 1 - NOISY]), MASK, np.array([0.6, 0.0, -1.0]))
+    assert solutions.x.dtype == np.float32
+    assert solutions.success.tolist() == [True, True, False]
     u = cp.Variable(SHAPE)
-    objective = cp.sum_squares(u[~MASK] - NOISY[~MASK]) / 2 + 0.05 * total_variation(u)
-    assert denoised.success
-    np.testing.assert_allclose(denoised.fun, 2 * cp.Problem(cp.Minimize(objective)).solve(), 3e-4)
-    np.testing.assert_array_equal(kept.x[0][~MASK], NOISY[~MASK])
-    assert not negative.success
+    prior = sum(cp.sum(cp.abs(cp.diff(u, axis=axis))) for axis in (0, 1))
+    minimum = cp.Problem(cp.Minimize(cp.sum(cp.abs(u[~MASK] - NOISY[~MASK])) + 0.6 * prior)).solve()
+    np.testing.assert_allclose(solutions.fun[0], 2 * minimum, 3e-4)
+    np.testing.assert_array_equal(solutions.x[1, 0][~MASK], NOISY[~MASK])
 
 
 WITH_NAN = np.where(MASK, np.nan, NOISY)

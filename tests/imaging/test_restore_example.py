@@ -33,9 +33,9 @@ def test_with_no_arguments_it_denoises_a_photograph(restore, capsys):
 
 
 def test_a_16_bit_file_is_inpainted_and_keeps_its_alpha(restore):
-    clean = np.full((9, 12, 4), (1000, 30001, 60002, 0), np.uint16)
-    clean[..., 3] = 5001 * np.arange(12)
-    damaged, mask = clean.copy(), np.zeros((9, 12), bool)
+    clean = np.full((13, 10, 4), (1000, 30001, 60002, 0), np.uint16)
+    clean[..., 3] = 5001 * np.arange(10)
+    damaged, mask = clean.copy(), np.zeros((13, 10), bool)
     mask[3:5, 4:8] = True
     damaged[mask, :3] = 0
     Path("photo.png").write_bytes(imagecodecs.png_encode(damaged))
@@ -47,10 +47,11 @@ def test_a_16_bit_file_is_inpainted_and_keeps_its_alpha(restore):
 
 
 def test_a_file_is_deblurred(restore):
-    clean = data.camera()[100:180:2, 200:280:2].astype(float)
-    blurred = ndimage.uniform_filter(clean, 3)
+    clean = data.camera()[100:360:20, 180:380:20].astype(float)
+    psf = np.uint8([[0, 30, 90, 30], [60, 240, 60, 0], [30, 60, 0, 0]])
+    blurred = ndimage.convolve(clean, psf / psf.sum())
     Image.fromarray(np.rint(blurred).astype(np.uint8)).save("photo.tif")
-    Image.new("L", (3, 3), 255).save("psf.png")
+    Image.fromarray(psf).save("psf.png")
     restore("photo.tif --psf psf.png")
     restored = imagecodecs.imread("photo_restored.tif")
     assert np.linalg.norm(restored - clean) < 0.6 * np.linalg.norm(blurred - clean)
