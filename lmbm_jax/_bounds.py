@@ -48,22 +48,22 @@ def is_valid(box: Box) -> Flag:
 def _side(bound: PyTree, side: str, open_end: float, frame: Frame, layout: Layout) -> list[Any]:
     """One bound for each variable: a scalar, or an array of its shape."""
     structure = frame.skeleton.structure
-    if jax.tree_util.treedef_is_leaf(structure):
-        leaves = [bound]
-    else:
-        places = structure.unflatten(range(structure.num_leaves))
-        leaves = [None] * structure.num_leaves
+    leaves = [None] * structure.num_leaves
 
-        def spread(value: Any, subtree: PyTree) -> None:
-            for place in jax.tree.leaves(subtree):
+    def spread(value: Any, places: PyTree) -> None:
+        # One level at a time, since a list of numbers may stand for an array.
+        if isinstance(places, int) or value is None or jax.tree_util.all_leaves([value]):
+            for place in jax.tree.leaves(places):
                 leaves[place] = value
+        else:
+            jax.tree.map(spread, value, places, is_leaf=lambda node: node is not value)
 
-        try:
-            jax.tree.map(spread, bound, places, is_leaf=lambda node: node is None)
-        except (TypeError, ValueError) as error:
-            raise ValueError(
-                f"The {side} side of `bounds` must be a scalar, None or a tree like `x0`. {error}"
-            ) from None
+    try:
+        spread(bound, structure.unflatten(range(structure.num_leaves)))
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"The {side} side of `bounds` must be a scalar, None or a tree like `x0`. {error}"
+        ) from None
 
     checked = []
     entries = zip(frame.names(), frame.pick_from_leaves(leaves), layout.shapes, strict=True)

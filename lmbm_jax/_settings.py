@@ -31,6 +31,9 @@ def task_of(
     """`dtype` is the one that the method works in. `tol` and the budget may be traced."""
     if not isinstance(options, Options):
         raise TypeError(f"`options` must be an `lmbm_jax.Options(...)`, not {options!r}.")
+    for name, value in (("tol", tol), ("max_evaluations", max_evaluations)):
+        if is_traced(value) and getattr(value, "shape", None) != ():
+            raise TypeError(f"`{name}` must be a number, not {value!r}.")
     if tol is None:
         tol = default_tol(epsilon)
     elif not is_traced(tol) and not 0 <= _number("tol", tol) < 1:
@@ -38,7 +41,9 @@ def task_of(
             f"`tol` is a relative accuracy, at least 0 and below 1, but it is {tol}. "
             "Pass None for the default, or 0 to run until no step can help."
         )
-    if not is_traced(max_evaluations):
+    if is_traced(max_evaluations):
+        max_evaluations = jnp.minimum(max_evaluations, _LARGEST_BUDGET)
+    else:
         max_evaluations = min(count("max_evaluations", max_evaluations), _LARGEST_BUDGET)
     return Task(
         jnp.asarray(tol, dtype), jnp.asarray(max_evaluations, jnp.int32), box, options, epsilon

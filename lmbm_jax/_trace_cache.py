@@ -38,17 +38,16 @@ def key(skeleton: Skeleton, inputs: Sequence[Any], *more: Hashable) -> Hashable 
 def load(key: Hashable | None, skeleton: Skeleton) -> Any:
     with _lock:
         seen, value = _entries.get(key, ({}, None))
-    if value is None or len(still_hold(seen, captured(skeleton.leaves))) < len(seen):
-        return None
-    return value
+    now = None if value is None else captured(skeleton.leaves)
+    return value if now is not None and len(still_hold(seen, now)) == len(seen) else None
 
 
-def store(key: Hashable | None, skeleton: Skeleton, before: Captured, value: Any) -> None:
+def store(key: Hashable | None, skeleton: Skeleton, before: Captured | None, value: Any) -> None:
     """`before` is from before tracing. What f changes itself, such as a counter, is no input."""
-    if key is None:
+    if key is None or before is None or (after := captured(skeleton.leaves)) is None:
         return
     with _lock:
-        _entries[key] = still_hold(before, captured(skeleton.leaves)), value
+        _entries[key] = still_hold(before, after), value
         for oldest in list(_entries)[:-CAPACITY]:
             _entries.pop(oldest, None)
     for leaf in filter(callable, skeleton.leaves):

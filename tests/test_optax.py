@@ -213,9 +213,9 @@ def test_bounds_hold_for_the_sum_that_the_caller_forms():
     path = finish(lmbm(bounds=(lower, upper)), jnp.array([8.3, -8.1, 7.7, 0.1]))
     assert all(np.all((lower <= x) & (x <= upper)) for x, _ in path)
     best = float(distance(np.clip(CENTRE, lower, upper)))
-    assert path[-1][1].value == pytest.approx(best, rel=1e-2)
+    assert path[-1][1].value == pytest.approx(best, rel=1e-5)
     params, state = finish(lmbm(bounds=(lower, upper)), jnp.asarray(START))[-1]
-    assert state.value == pytest.approx(best, rel=1e-2)
+    assert state.value == pytest.approx(best, rel=1e-5)
     np.testing.assert_allclose(params, np.clip(params, lower, upper), rtol=1e-14)
 
 

@@ -191,8 +191,8 @@ def test_bounds_in_each_of_scipys_forms():
         return deviation(x)
 
     for bounds in (pairs, optimize.Bounds(lower, upper), np.transpose([lower, upper])):
-        assert minimize(inside, bounds=bounds).fun == pytest.approx(least(bounds=pairs), rel=1e-4)
-    expected = pytest.approx(least(bounds=[(0.05, 1)] * 4), rel=1e-4)
+        assert minimize(inside, bounds=bounds).fun == pytest.approx(least(bounds=pairs), rel=1e-5)
+    expected = pytest.approx(least(bounds=[(0.05, 1)] * 4), rel=1e-5)
     assert minimize(bounds=optimize.Bounds(0.05, 1)).fun == minimize(bounds=[(0.05, 1)] * 4).fun
     assert minimize(traceable, jac=None, bounds=[(0.05, 1)]).fun == expected
 

@@ -1,0 +1,88 @@
+"""Objectives that misbehave, and JAX settings that are strict."""
+
+import concurrent.futures
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+import scipy.optimize
+
+import lmbm_jax
+from benchmarks import stress
+from lmbm_jax import Status
+
+CENTRE = np.array([1, -2, 0.3], np.float32)
+
+
+@pytest.mark.parametrize("setup", stress.SETUPS[:4], ids=lambda setup: setup.entry)
+def test_every_promise_holds(setup):
+    statuses, faults = zip(*stress.stress(range(60), seed=0, setups=[setup]), strict=True)
+    assert not sum(faults, [])
+    assert {Status.CONVERGED, Status.MAX_EVALUATIONS, Status.NONFINITE_VALUE} <= set(statuses)
+
+
+def test_the_harness_sees_a_broken_promise():
+    setup = stress.SETUPS[0]
+    case = stress.draw(setup, np.random.default_rng(0))._replace(share=np.float64(0), tol=1e-6)
+    outside = case.x0 + 1e6
+    lie = stress.Outcome(outside, 0.0, Status.CONVERGED, case.budget + 1)
+    broken = stress.broken_promises(setup, case, lie, outside[None])
+    assert set(broken) == {
+        "keeps to its budget",
+        "x is in the box",
+        "f is called in the box",
+        "fun is f(x)",
+        "succeeds only at the minimum",
+    }
+
+
+def distance(x, centre=CENTRE):
+    return jnp.abs(x - centre.astype(x.dtype)).sum() + 1
+
+
+def test_strict_promotion_and_debug_nans_for_every_entry_point():
+    """x is float32 while x64 is on, so any stray float64 or int64 is an error."""
+    x0, box, least = np.zeros(3, np.float32), (-1, 2), np.clip(CENTRE, -1, 2)
+    with (
+        jax.numpy_rank_promotion("raise"),
+        jax.numpy_dtype_promotion("strict"),
+        jax.debug_nans(True),
+    ):
+        solution = lmbm_jax.solve(distance, x0, bounds=box, history=True)
+        assert solution.success and "CONVERGED" in str(solution)
+        solver, params = lmbm_jax.lmbm(distance, bounds=box), jnp.asarray(x0)
+        state = solver.init(params)
+        while state.status == int(Status.RUNNING):
+            updates, state = solver.update(state.grad, state, params)
+            params = optax.apply_updates(params, updates)
+        result = scipy.optimize.minimize(
+            lambda x: (np.abs(x - CENTRE).sum() + 1, np.sign(x - CENTRE)),
+            x0,
+            jac=True,
+            method=lmbm_jax.scipy_method,
+            bounds=[box] * 3,
+        )
+    for x in (solution.x, params, result.x):
+        np.testing.assert_allclose(x, least, atol=1e-3)
+
+
+def test_without_jit_no_operation_makes_a_nan():
+    """Only here does `debug_nans` see each operation, and not just the results."""
+    with jax.disable_jit(), jax.debug_nans(True):
+        solution = lmbm_jax.solve(distance, np.zeros(3), max_evaluations=16, memory=2)
+    assert solution.status is Status.MAX_EVALUATIONS and solution.nfev == 16
+    assert solution.fun == pytest.approx(float(distance(solution.x))) and solution.fun < 2
+
+
+def test_two_threads_at_once():
+    def solve(shift):
+        centre = CENTRE + shift
+        return lmbm_jax.solve(lambda x: distance(x, centre), np.zeros(3), smoothing=False).x
+
+    with concurrent.futures.ThreadPoolExecutor(2) as pool:
+        together = list(pool.map(solve, range(12)))
+    for shift, x in enumerate(together):
+        np.testing.assert_array_equal(x, solve(shift))
+        np.testing.assert_allclose(x, CENTRE + shift, atol=1e-4)
