@@ -171,7 +171,7 @@ def _by_solve(setup: Setup, spy: Spy, case: Case) -> Outcome:
 def _by_lmbm(setup: Setup, spy: Spy, case: Case) -> Outcome:
     solver = lmbm_jax.lmbm(spy.f, **_settings(setup, case))
 
-    def update(carry: tuple[Array, Any]) -> tuple[Array, Any]:
+    def update(carry: tuple[Any, Any]) -> tuple[Any, Any]:
         params, state = carry
         updates, state = solver.update(state.grad, state, params, case=case)
         return optax.apply_updates(params, updates), state

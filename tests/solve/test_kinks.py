@@ -21,8 +21,7 @@ def kinked(x):
         "deviation": jnp.std(x["deviation"]) / 2,
         "hypot": jnp.hypot(*x["hypot"]),
     }
-    pull = jnp.asarray(PULL, x["hypot"].dtype)
-    return sum(term + jnp.sum((x[name] - pull) ** 2) / 2 for name, term in terms.items())
+    return sum(term + jnp.sum((x[name] - PULL) ** 2) / 2 for name, term in terms.items())
 
 
 # The proximal points of the terms, in closed form.
