@@ -1,15 +1,15 @@
 """Bounds on the variables, by two-metric projection (Bertsekas, 1982).
 
-The method works in the free variables. A variable is held if a step along the scaled aggregate
-would take it to a bound or past it; it then moves straight to that bound. Every function takes
-`None` for no bounds, and then adds nothing to the program.
+The method works in the free variables. A variable is held if a short step against the aggregate
+would take it to a bound or past it; it then moves straight to that bound. `clip` and `restrict`
+take `None` for no bounds, and then add nothing to the program.
 """
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from lmbm_jax._method.vector import Vector, each
+from lmbm_jax._method.vector import Scalar, Vector, each
 
 Free = tuple[Bool[Array, "..."], ...]
 
@@ -30,9 +30,12 @@ def restrict(free: Free | None, vector: Vector) -> Vector:
     return vector if free is None else each(lambda f, v: jnp.where(f, v, 0), free, vector)
 
 
-def free_variables(box: Box, x: Vector, descent: Vector) -> Free:
+def free_variables(box: Box, x: Vector, descent: Vector, share: Scalar | float = 1.0) -> Free:
+    """Those that this share of `descent` does not take to a bound. The share may be 0."""
+
     def is_free(x: Array, step: Array, lower: Array, upper: Array) -> Array:
-        blocked = ((step < 0) & (step <= lower - x)) | ((step > 0) & (step >= upper - x))
+        reach = share * step
+        blocked = ((step < 0) & (reach <= lower - x)) | ((step > 0) & (reach >= upper - x))
         return ~blocked & (lower < upper)
 
     return each(is_free, x, descent, box.lower, box.upper)

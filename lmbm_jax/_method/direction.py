@@ -29,14 +29,15 @@ def find(state: State, task: Task, pair: Pair, size: Scalar) -> State:
     aggregate, square = bundle.aggregate, bundle.aggregate_square
     if task.box is not None:
         descent = each(lambda v: -state.metric.bfgs_scale * v, _times(diagonal, aggregate))
-        free = boxes.free_variables(task.box, state.x, descent)
+        free = boxes.free_variables(task.box, state.x, descent, _holding_share(state, task, pair))
         state = _project_anew(state, task, free)
         aggregate = restrict(free, aggregate)
         square = dot(aggregate, aggregate)
     state, d = _quasi_newton(state, task, pair, diagonal, aggregate, free)  # (5)
     quadratic, length_square = -dot(aggregate, d), dot(d, d)
 
-    # Lemma 1 does not survive rounding, so a direction that does not descend clears the memory.
+    # Lemma 1 needs (18) in the SR1 metric of the kept pairs, but some were tested in a BFGS one.
+    # So D may be indefinite, and a direction that does not descend clears the memory.
     broken = ~((quadratic > 0) & jnp.isfinite(quadratic + length_square))
     fallback = jnp.where(broken, jnp.minimum(state.metric.scale, size / jnp.sqrt(square)), 0)
     quadratic = jnp.where(broken, fallback * square, quadratic)
@@ -77,7 +78,7 @@ def find(state: State, task: Task, pair: Pair, size: Scalar) -> State:
 
 
 def first_step(state: State, task: Task, trial: Trial, size: Scalar) -> Scalar:
-    """t_I, which is 1 after a serious step.
+    """t_I, which is 1 after a serious step, unless the method is stuck.
 
     After a null step it minimizes, as in Vlček and Lukšan (2001), the larger of a quadratic model
     of f along the direction and the cutting plane of the rejected point. The plane that a serious
@@ -123,6 +124,17 @@ def _initial_matrix(state: State, task: Task, pair: Pair) -> tuple[State, Vector
 
 def _times(diagonal: Vector | None, v: Vector) -> Vector:
     return v if diagonal is None else each(jnp.multiply, diagonal, v)
+
+
+def _holding_share(state: State, task: Task, pair: Pair) -> Scalar:
+    """The share of −ϑξ̃ that is no longer than the last trial step.
+
+    Neither the pairs nor the aggregation see a held variable. If one were held far from its bound,
+    with a kink in between, the same null step would be taken again and again.
+    """
+    length = state.metric.bfgs_scale * jnp.sqrt(state.bundle.aggregate_square)
+    share = jnp.minimum(1, ratio(pair.length, length))
+    return share if task.smooth is None else jnp.where(task.smooth, 1, share)
 
 
 def _project_anew(state: State, task: Task, free: Free) -> State:

@@ -104,7 +104,8 @@ def judge(
         locality > constants.locality_tolerance(options) * desired
     )
     retry = (gain < 0) & (state.bundle.null_steps > 0)  # Step 3
-    retry &= ~state.patience.is_plain & (search.interpolations < options.extra_interpolations)
+    allowed = min(options.extra_interpolations, MAX_TRIALS // 2)  # leaves trials for a null step
+    retry &= ~state.patience.is_plain & (search.interpolations < allowed)
     null = ratio(slope, t) - locality >= -options.null_tolerance * desired  # Step 4
     null &= finite & ~retry & ~must_descend
 

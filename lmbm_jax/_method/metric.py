@@ -55,8 +55,9 @@ def sr1_middle(products: Products, scale: Scalar) -> Square:
 def _invert(matrix: Square) -> Square:
     """The sweep operator, for a symmetric matrix.
 
-    `jnp.linalg.inv` takes a tenth of the solver's compile time. No pivoting is needed, as the
-    pivots are the denominators of the SR1 recursion; a breakdown fails the test for descent.
+    `jnp.linalg.inv` takes a tenth of the solver's compile time. There is no pivoting, which a
+    definite matrix does not need. With any other, the direction still has to pass the test for
+    descent.
     """
     slots = jnp.arange(len(matrix), dtype=jnp.int32)
 

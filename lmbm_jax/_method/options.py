@@ -24,6 +24,7 @@ class Options:
         distance_power: ω in the locality measure (9).
         interpolation_margin: κ, the share of the bracket that a trial step stays from its ends.
         extra_interpolations: int_max, the further trials for a serious step after a null step.
+            At most 20 are made.
     """
 
     serious_tolerance: float = 1e-4
@@ -45,7 +46,7 @@ class Options:
             kind = numbers.Integral if field.type is int else numbers.Real
             if value is None and field.default is None:
                 continue
-            if not isinstance(value, kind):
+            if isinstance(value, bool) or not isinstance(value, kind):
                 wanted = "an integer" if field.type is int else "a number"
                 raise TypeError(f"Options.{field.name} must be {wanted}, not {value!r}.")
             # A NumPy scalar would bring its own dtype into the solver's arithmetic.

@@ -90,7 +90,6 @@ class Report(eqx.Module):
     """What the last step did."""
 
     kind: Code
-    step_size: Scalar  # t_R
     length: Scalar  # ‖s‖
     gain: Scalar  # the decrease of f
 
@@ -166,7 +165,7 @@ def init(
         dense=dense.empty(x) if learn_scaling else None,
         units=Units(x, unknown, zero, zero, zero, zero),
         best=Best(x, unknown),
-        report=Report(jnp.int32(Kind.RESTART), zero, zero, zero),
+        report=Report(jnp.int32(Kind.RESTART), zero, zero),
         patience=Patience(unknown, count, count, count, zero),
         restarting=~no,
         iterations=count,

@@ -50,7 +50,7 @@ def conclude(state: State, task: Task, search: Search) -> State:
     state = replace(
         state,
         direction=replace(state.direction, first_step=first),
-        report=Report(kind, trial.step_size, trial.length, jnp.where(serious, trial.gain, 0)),
+        report=Report(kind, trial.length, jnp.where(serious, trial.gain, 0)),
         restarting=jnp.bool_(False),
         iterations=state.iterations + (serious | (kind == Kind.NULL)).astype(jnp.int32),
         evaluations=state.evaluations + search.trials,

@@ -45,7 +45,7 @@ def absorb(state: State, task: Task, trial: Trial, kind: Code) -> tuple[State, P
     """Steps 1 and 6 of Algorithm 1, and the updates of Algorithms 3 and 4.
 
     It reads the memory once, to project the new subgradient; every other projection is linear in
-    that one and in those of the last step. Nothing of a trial that failed enters the state.
+    that one and in those of the last step. Of a failed trial, only s is written, to no use.
     """
     old, products, free = state.bundle, state.products, state.direction.free
     null, moves = kind == Kind.NULL, (kind == Kind.SERIOUS) | (kind == Kind.RESTART)
@@ -58,7 +58,7 @@ def absorb(state: State, task: Task, trial: Trial, kind: Code) -> tuple[State, P
     change = vector.each(lambda u: jnp.where(null | moves, u, 0), change)
     pair = Pair(step, change, trial.length, dot(step, change), dot(change, change))
     slope = trial.slope if free is None else dot(step, new)
-    on_change = dot(change, new)
+    on_change = jnp.where(null | moves, dot(change, new), 0)
 
     def entered(projection: Projection, on_step: Scalar, on_change: Scalar) -> Projection:
         return memory.with_spare_entries(products, projection, on_step, on_change)
@@ -90,6 +90,7 @@ def absorb(state: State, task: Task, trial: Trial, kind: Code) -> tuple[State, P
 
     # A smooth oracle takes no null steps, so its pairs need not suit the SR1 update.
     keep = definite if task.smooth is None else definite | task.smooth
+    # Without (16), ϑ stays that of the last BFGS metric; the paper's is 1 after a null step.
     scale = jnp.where(convex, ratio(pair.curvature, pair.change_square), state.metric.bfgs_scale)
     square = jnp.where(moves, trial.square, old.subgradient_square)
     otherwise = _Choice(
@@ -109,7 +110,7 @@ def absorb(state: State, task: Task, trial: Trial, kind: Code) -> tuple[State, P
         aggregate=vector.select(null, mixed, subgradient),
         subgradient_square=square,
         aggregate_square=chosen.aggregate_square,
-        locality=jnp.where(null, weights[1] * trial.locality + weights[2] * old.locality, 0),
+        locality=weights[1] * jnp.where(null, trial.locality, 0) + weights[2] * old.locality,
         subgradient_projection=jnp.where(moves, of_new, of_old),
         aggregate_projection=chosen.aggregate_projection,
         null_steps=jnp.where(null, old.null_steps + 1, 0),
@@ -169,8 +170,8 @@ def _sr1(
 ) -> tuple[Products, Metric]:
     """Algorithm 4 up to the direction. Afterwards ξ̃ᵀDξ̃ is no higher than in the last SR1 metric.
 
-    The paper applies the guard of Steps 3 and 10 only to a full memory, since in exact arithmetic
-    a pair that displaces none always passes. With rounding it may not, so all pairs are checked.
+    The paper applies the guard of Steps 3 and 10 only to a full memory, since a pair that displaces
+    none always passes if D is positive definite. D need not be, so all pairs are checked.
     """
     old, scale = state.metric, state.metric.sr1_scale
     products = memory.enter(state.products, of_change, definite, definite)
