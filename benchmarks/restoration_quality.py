@@ -4,13 +4,14 @@
 
 Every method gets the setting with its best PSNR against the clean picture. The observed pictures
 are windows on a larger scene, so no method's assumption about the border is true. The scores leave
-out the rim, where a wrong assumption costs most. The pictures ship with scikit-image: `camera` (CC0,
-Lav Varshney), `astronaut` (public domain, NASA) and `brick` (CC0, CC0Textures).
+out the rim, where a wrong assumption costs most. The pictures ship with scikit-image: `camera`
+(CC0, Lav Varshney), `astronaut` (public domain, NASA) and `brick` (CC0, CC0Textures).
 """
 
 import functools
 import sys
 from collections.abc import Callable, Iterator
+from typing import Literal
 
 import numpy as np
 from scipy import signal
@@ -25,6 +26,7 @@ RIM = 12  # left out of the scores
 REACH = 4  # of every point-spread function
 PRIORS = {"TV": imaging.total_variation, "second order": imaging.second_order_variation}
 
+Fidelity = Literal["l2", "poisson"]
 Score = tuple[float, float]  # PSNR in dB, SSIM
 
 
@@ -67,7 +69,7 @@ def image_of(solution: lmbm_jax.Solution) -> np.ndarray:
 
 
 def deblurring_scores(
-    clean: np.ndarray, observed: np.ndarray, psf: np.ndarray, fidelity: str, guess: float
+    clean: np.ndarray, observed: np.ndarray, psf: np.ndarray, fidelity: Fidelity, guess: float
 ) -> dict[str, Score]:
     def ours(prior: Callable, weight: float) -> np.ndarray:
         solution = imaging.deblur(
@@ -76,7 +78,7 @@ def deblurring_scores(
         return crop(image_of(solution), REACH)
 
     def wiener(padded: np.ndarray, balance: float) -> np.ndarray:
-        return crop(restoration.wiener(padded, psf, balance, clip=False), 4 * REACH)
+        return crop(np.asarray(restoration.wiener(padded, psf, balance, clip=False)), 4 * REACH)
 
     def richardson_lucy(padded: np.ndarray, iterations: float) -> np.ndarray:
         restored = restoration.richardson_lucy(padded.clip(0), psf, round(iterations), clip=False)
@@ -104,11 +106,12 @@ def deblurring() -> Iterator[tuple[str, dict[str, Score]]]:
     gaussian = np.exp(-(rows**2 + columns**2) / (2 * 1.5**2))
     gaussian, motion = gaussian / gaussian.sum(), (rows == columns) / (2 * REACH + 1)
     random = np.random.default_rng(0)
-    for damage, psf, fidelity, guess in [
+    cases: list[tuple[str, np.ndarray, Fidelity, float]] = [
         ("Gaussian blur", gaussian, "l2", 0.0005),
         ("motion blur", motion, "l2", 0.001),
         ("Gaussian blur, photon noise", gaussian, "poisson", 0.015),
-    ]:
+    ]
+    for damage, psf, fidelity, guess in cases:
         for name, scene in scenes().items():
             blurred = signal.convolve(scene, psf, "valid", "direct")
             if fidelity == "poisson":

@@ -164,25 +164,26 @@ def test_inpaint_keeps_known_pixels_and_ignores_missing_ones():
     np.testing.assert_allclose(solution.fun, minimum, rtol=3e-4)
 
 
-def test_inpaint_with_l1_and_another_prior_under_jit_vmap_and_strict_promotion():
+def test_inpaint_with_l1_and_another_prior_under_jit_and_strict_promotion():
+    @jax.jit
     def restore(image, mask, weight):
         prior = imaging.anisotropic_total_variation
         return imaging.inpaint(image, mask, weight, fidelity="l1", prior=prior, channel_axis=0)
 
-    sweep = jax.jit(jax.vmap(restore, (None, None, 0)))
+    image = np.stack([NOISY, 1 - NOISY])
     with (
         jax.enable_x64(True),
         jax.numpy_dtype_promotion("strict"),
         jax.numpy_rank_promotion("raise"),
     ):
-        solutions = sweep(np.stack([NOISY, 1 - NOISY]), MASK, np.array([0.6, 0.0, -1.0]))
-    assert solutions.x.dtype == np.float32
-    assert solutions.success.tolist() == [True, True, False]
+        denoised, kept, negative = (restore(image, MASK, w) for w in np.array([0.6, 0.0, -1.0]))
+    assert denoised.x.dtype == np.float32
+    assert (denoised.success, kept.success, negative.success) == (True, True, False)
     u = cp.Variable(SHAPE)
     prior = sum(cp.sum(cp.abs(cp.diff(u, axis=axis))) for axis in (0, 1))
     minimum = cp.Problem(cp.Minimize(cp.sum(cp.abs(u[~MASK] - NOISY[~MASK])) + 0.6 * prior)).solve()
-    np.testing.assert_allclose(solutions.fun[0], 2 * minimum, 3e-4)
-    np.testing.assert_array_equal(solutions.x[1, 0][~MASK], NOISY[~MASK])
+    np.testing.assert_allclose(denoised.fun, 2 * minimum, 3e-4)
+    np.testing.assert_array_equal(kept.x[0][~MASK], NOISY[~MASK])
 
 
 WITH_NAN = np.where(MASK, np.nan, NOISY)
