@@ -23,6 +23,14 @@ def test_every_promise_holds(setup):
     assert {Status.CONVERGED, Status.MAX_EVALUATIONS, Status.NONFINITE_VALUE} <= set(statuses)
 
 
+def test_a_fall_from_a_plateau_does_not_loosen_the_test_of_optimality():
+    def f(x):
+        return jnp.where(jnp.all(x == 0), 1e37, jnp.abs(x - 1000).sum() + 1)
+
+    solution = lmbm_jax.solve(f, np.zeros(3, np.float32), smoothing=False)
+    np.testing.assert_allclose(solution.x, 1000, rtol=1e-4)
+
+
 def test_the_harness_sees_a_broken_promise():
     setup = stress.SETUPS[0]
     case = stress.draw(setup, np.random.default_rng(0))._replace(share=np.float64(0), tol=1e-6)

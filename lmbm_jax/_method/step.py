@@ -95,14 +95,16 @@ def _measure_units(state: State, task: Task, trial: Trial, kind: Code) -> tuple[
     identity *= factor
     # For the same reason, the first trial point may lie too far to measure the range of f.
     sampled = (units.variation == 0) & jnp.isfinite(trial.gain)
+    # Nor does the fall from a plateau measure it: the run starts where f first has a slope.
+    starts = (state.evaluations == 0) | (unset & (kind == Kind.SERIOUS) & (steepness > 0))
     most = jnp.where(guess > 0, steepness * vector.size(state.x) ** 0.5, jnp.inf)
     variation = jnp.where(sampled, jnp.minimum(jnp.abs(trial.gain), most), units.variation)
     units = replace(
         units,
-        start_value=jnp.where(state.evaluations == 0, state.value, units.start_value),
+        start_value=jnp.where(starts, state.value, units.start_value),
         length=factor * unit,
         identity=identity,
-        variation=jnp.minimum(factor, 1) * variation,
+        variation=jnp.where(starts, 0, jnp.minimum(factor, 1) * variation),
         guess=guess,
     )
     scale = jnp.where(unset, identity, metric.bfgs_scale)
