@@ -10,15 +10,15 @@ from jax.experimental import io_callback
 from jaxtyping import Array
 
 from lmbm_jax import _problem, _run
+from lmbm_jax._input.objective import Objective
+from lmbm_jax._input.trees import is_traced
+from lmbm_jax._input.variables import Frame
 from lmbm_jax._method.branching import any_lane, when
 from lmbm_jax._method.state import Count, remember
 from lmbm_jax._method.status import Status
 from lmbm_jax._method.vector import Flag
-from lmbm_jax._objective import Objective
 from lmbm_jax._problem import Problem
 from lmbm_jax._run import Run
-from lmbm_jax._trees import is_traced
-from lmbm_jax._variables import Frame
 from lmbm_jax._watching import Snapshot, Watcher
 
 advance = jax.jit(_run.advance)

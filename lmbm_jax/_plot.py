@@ -7,8 +7,8 @@ import jax
 import numpy as np
 
 from lmbm_jax._history import History
+from lmbm_jax._input.trees import is_traced
 from lmbm_jax._solution import Solution
-from lmbm_jax._trees import is_traced
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -10,18 +10,19 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, PyTree
 
-from lmbm_jax import _bounds, _history, _objective, _run, _settings
-from lmbm_jax._bounds import Bounds
+from lmbm_jax import _history, _run
+from lmbm_jax._input import settings
+from lmbm_jax._input.bounds import Bounds, box_of
+from lmbm_jax._input.objective import Objective, as_given, widened
+from lmbm_jax._input.tracing import Call
+from lmbm_jax._input.trees import is_traced
+from lmbm_jax._input.variables import Frame, separate
 from lmbm_jax._method.options import Options
 from lmbm_jax._method.state import Best, Task
 from lmbm_jax._method.vector import each
-from lmbm_jax._objective import Objective
 from lmbm_jax._program.subgradients import with_slope
 from lmbm_jax._run import Run
 from lmbm_jax._solution import Solution
-from lmbm_jax._tracing import Call
-from lmbm_jax._trees import is_traced
-from lmbm_jax._variables import Frame, separate
 
 
 class Problem(eqx.Module):
@@ -58,19 +59,19 @@ def prepare(
         raise TypeError(f"`f` must be a function f(x, *args), not a {type(f).__name__}.")
     if callable(jac):
         raise TypeError("`jac` is True or False. With True, `f` returns (value, subgradient).")
-    has_aux, jac = _settings.flag("has_aux", has_aux), _settings.flag("jac", jac)
-    smoothing, memory = _settings.flag("smoothing", smoothing), _settings.count("memory", memory)
-    history = _settings.flag("history", history)
-    rows = _settings.count("max_evaluations", max_evaluations) if history else 0
+    has_aux, jac = settings.flag("has_aux", has_aux), settings.flag("jac", jac)
+    smoothing, memory = settings.flag("smoothing", smoothing), settings.count("memory", memory)
+    history = settings.flag("history", history)
+    rows = settings.count("max_evaluations", max_evaluations) if history else 0
 
     variables, frame = separate(x0)
     call = Call(f, frame, args if type(args) is tuple else (args,), has_aux, jac)
-    given = _objective.as_given(call, variables)
-    wide = _objective.widened(call, variables)
+    given = as_given(call, variables)
+    wide = widened(call, variables)
     objective = given if wide is None else wide
-    box = _bounds.box_of(bounds, frame, given.layout)
+    box = box_of(bounds, frame, given.layout)
     dtype = objective.layout.dtype
-    task = _settings.task_of(tol, max_evaluations, box, options, dtype, objective.epsilon)
+    task = settings.task_of(tol, max_evaluations, box, options, dtype, objective.epsilon)
     reserve = 2 if wide is not None else int(has_aux)
     if reserve:
         task = replace(task, max_evaluations=task.max_evaluations - reserve)

@@ -6,10 +6,12 @@ import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 
-from lmbm_jax import _bounds, _continuation, _history
+from lmbm_jax import _continuation, _history
 from lmbm_jax._continuation import Stage
 from lmbm_jax._history import History
-from lmbm_jax._layout import at_least_single
+from lmbm_jax._input import bounds
+from lmbm_jax._input.layout import at_least_single
+from lmbm_jax._input.objective import Objective
 from lmbm_jax._method import state as states
 from lmbm_jax._method import step as method
 from lmbm_jax._method import vector
@@ -18,7 +20,6 @@ from lmbm_jax._method.memory import Pairs
 from lmbm_jax._method.state import Best, Count, State, Task, Value
 from lmbm_jax._method.status import Status, first_of, is_status
 from lmbm_jax._method.vector import Flag, Scalar, Vector
-from lmbm_jax._objective import Objective
 
 
 class Run(eqx.Module):
@@ -46,7 +47,7 @@ def begin(
 ) -> Run:
     """A run before any evaluation, with `slots` for sites of kinks and `rows` for its history."""
     state = states.init(x, memory, at_least_single(value_dtype), task.box, learn_scaling=slots > 0)
-    valid = jnp.bool_(True) if task.box is None else _bounds.is_valid(task.box)
+    valid = jnp.bool_(True) if task.box is None else bounds.is_valid(task.box)
     status = first_of(
         (~valid, Status.INVALID_BOUNDS),
         (task.max_evaluations < 1, Status.MAX_EVALUATIONS),

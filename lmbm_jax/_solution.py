@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Array, Float, Int32, PyTree
 
 from lmbm_jax._history import History
+from lmbm_jax._input.trees import is_traced
 from lmbm_jax._method.status import Status, is_status
-from lmbm_jax._trees import is_traced
 
 _MESSAGES = {
     Status.CONVERGED: "A test of optimality passed at the tolerance asked for.",

@@ -7,11 +7,13 @@ import jax
 from jax import lax
 from jaxtyping import ArrayLike, PyTree
 
-from lmbm_jax import _derivative, _driver, _problem, _settings
-from lmbm_jax._bounds import Bounds
+from lmbm_jax import _driver, _problem
+from lmbm_jax._derivative import rule
+from lmbm_jax._input import settings
+from lmbm_jax._input.bounds import Bounds
+from lmbm_jax._input.trees import is_traced
 from lmbm_jax._method.options import Options
 from lmbm_jax._solution import Solution
-from lmbm_jax._trees import is_traced
 from lmbm_jax._watching import Watcher
 
 
@@ -22,15 +24,15 @@ def solve(
     *,
     has_aux: bool = False,
     jac: bool = False,
-    max_evaluations: ArrayLike = _settings.MAX_EVALUATIONS,
+    max_evaluations: ArrayLike = settings.MAX_EVALUATIONS,
     tol: ArrayLike | None = None,
-    memory: int = _settings.MEMORY,
+    memory: int = settings.MEMORY,
     smoothing: bool = True,
     bounds: Bounds | None = None,
     history: bool = False,
     progress: bool = False,
     callback: Callable[..., Any] | None = None,
-    options: Options = _settings.OPTIONS,
+    options: Options = settings.OPTIONS,
 ) -> Solution:
     """Minimize f(x, *args), which may have kinks, by the limited memory bundle method.
 
@@ -69,7 +71,7 @@ def solve(
         >>> solution.success, round(float(solution.fun), 3)
         (True, 1.0)
     """
-    watcher = Watcher(callback, _settings.flag("progress", progress))
+    watcher = Watcher(callback, settings.flag("progress", progress))
     problem, variables, frame = _problem.prepare(
         f,
         x0,
@@ -85,7 +87,7 @@ def solve(
         options=options,
     )
     run = _driver.complete(_held_fixed(problem), _held_fixed(variables), frame, watcher)
-    best = _derivative.differentiable_best(problem, run) if is_traced(problem) else None
+    best = rule.differentiable_best(problem, run) if is_traced(problem) else None
     return _problem.dress(problem, frame, _problem.report(problem, run, best))
 
 

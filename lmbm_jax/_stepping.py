@@ -7,13 +7,14 @@ from typing import Any
 import equinox as eqx
 from jaxtyping import Array, ArrayLike, Bool, Float, Int32, PyTree
 
-from lmbm_jax import _driver, _problem, _run, _settings
-from lmbm_jax._bounds import Bounds
+from lmbm_jax import _driver, _problem, _run
+from lmbm_jax._input import settings
+from lmbm_jax._input.bounds import Bounds
+from lmbm_jax._input.variables import Frame
 from lmbm_jax._method.options import Options
 from lmbm_jax._problem import Problem
 from lmbm_jax._run import Run
 from lmbm_jax._solution import Solution, status_of
-from lmbm_jax._variables import Frame
 
 
 class State(eqx.Module):
@@ -63,13 +64,13 @@ def init(
     *,
     has_aux: bool = False,
     jac: bool = False,
-    max_evaluations: ArrayLike = _settings.MAX_EVALUATIONS,
+    max_evaluations: ArrayLike = settings.MAX_EVALUATIONS,
     tol: ArrayLike | None = None,
-    memory: int = _settings.MEMORY,
+    memory: int = settings.MEMORY,
     smoothing: bool = True,
     bounds: Bounds | None = None,
     history: bool = False,
-    options: Options = _settings.OPTIONS,
+    options: Options = settings.OPTIONS,
 ) -> State:
     """The state after evaluating f at `x0`. The arguments are those of `solve`."""
     problem, variables, frame = _problem.prepare(

@@ -8,8 +8,8 @@ import pytest
 from numpy.testing import assert_allclose
 from skimage import data
 
-from lmbm_jax import Status, _newton, solve
-from lmbm_jax._derivative import _checked_solve
+from lmbm_jax import Status, solve
+from lmbm_jax._derivative.rule import _checked_solve
 from lmbm_jax.imaging import total_variation
 
 ROWS, COLUMNS = 24, 8
@@ -256,7 +256,7 @@ def test_second_derivatives_are_refused():
 
 
 def test_the_rule_is_not_traced_unless_it_is_used(monkeypatch):
-    monkeypatch.delattr("lmbm_jax._derivative._tangent")
+    monkeypatch.delattr("lmbm_jax._derivative.rule._tangent")
     assert jax.eval_shape(lambda a: solve(shrinkage, 1.0, (a,)).x, 2.0).shape == ()
 
 

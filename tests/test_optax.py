@@ -11,7 +11,7 @@ from jax.sharding import NamedSharding, PartitionSpec
 
 import lmbm_jax
 from lmbm_jax import Status, lmbm
-from lmbm_jax._fingerprint import fingerprint
+from lmbm_jax._optax.checksum import fingerprint
 
 CENTRE = np.array([1.0, -2.0, 0.3, 0.0])
 START = np.array([3.1, 1.7, -2.3, 0.9])

@@ -4,7 +4,8 @@ from dataclasses import replace
 
 import jax.numpy as jnp
 
-from lmbm_jax._continuation.stage import WINDOW, Stage
+from lmbm_jax._continuation.stage import WINDOW, Stage, is_loose
+from lmbm_jax._input.objective import Objective
 from lmbm_jax._method import box as boxes
 from lmbm_jax._method import dense, stopping, vector
 from lmbm_jax._method import step as method
@@ -13,17 +14,17 @@ from lmbm_jax._method.state import State, Task, Value
 from lmbm_jax._method.status import Status, first_of, is_status
 from lmbm_jax._method.stopping import Accuracy
 from lmbm_jax._method.vector import Flag, Scalar, Vector
-from lmbm_jax._objective import Objective
 
-# A stage gains little when the last third of its steps gained less than this share of its gap.
-LITTLE = 1e-3
+# A stage gains little when the last third of its steps gained less than this share of its gap, or
+# less than the second if `tol` is loose.
+LITTLE, LITTLE_IF_LOOSE = 1e-3, 1e-2
 # The fewest steps to judge that by. Hidden kinks call for null steps, which gain nothing.
 LEAST_STEPS, LEAST_STEPS_WITH_HIDDEN_KINKS = 8, 40
 # A stage is slow after this many steps, and half a step more for each variable of a full matrix.
 SLOW_STEPS = 100
-# The sensitivity that a smoothed copy may keep, as a share of |f|. It is FLAT · tol^¼ for a stage
-# whose gap is within NEAR times the error allowed, and ROUGHLY_FLAT before.
-FLAT, ROUGHLY_FLAT, NEAR = 0.5, 0.06, 10
+# The sensitivity that a smoothed copy may keep, as a share of |f|. It is FLAT · tol^¼ once the gap
+# is within the error allowed. Before, it is twice that, and ROUGHLY_FLAT at least.
+FLAT, ROUGHLY_FLAT = 0.5, 0.06
 # At a minimum of 0 the sensitivity is compared with that of f itself, as this share.
 CANCELLED = 0.1
 
@@ -49,7 +50,9 @@ def step(objective: Objective, task: Task, state: State, stage: Stage) -> tuple[
     state = method.step(oracle, state, task_here)
     stage = _count_step(state, stage, smoothed)
 
-    settled = smoothed & is_status(state.status, Status.RUNNING) & _gains_little(objective, stage)
+    settled = (
+        smoothed & is_status(state.status, Status.RUNNING) & _gains_little(objective, task, stage)
+    )
     if objective.is_transparent:
         unknown = jnp.bool_(False), stage.flattest
         settled, flattest = when(settled, lambda: _is_flat(task, state, stage), unknown)
@@ -70,20 +73,24 @@ def _count_step(state: State, stage: Stage, smoothed: Flag) -> Stage:
     )
 
 
-def _gains_little(objective: Objective, stage: Stage) -> Flag:
+def _gains_little(objective: Objective, task: Task, stage: Stage) -> Flag:
     least = LEAST_STEPS if objective.is_transparent else LEAST_STEPS_WITH_HIDDEN_KINKS
     # After a long stage, the pairs take a while to suit the next one.
     window = jnp.maximum(jnp.maximum(stage.steps // 3, stage.previous_steps // 5), least)
     age = (stage.steps - 1 - jnp.arange(WINDOW, dtype=jnp.int32)) % WINDOW
     recent = jnp.sum(jnp.where(age < window, stage.gains, 0))
-    return (stage.steps > window) & (recent <= LITTLE * stage.gap)
+    return (stage.steps > window) & (
+        recent <= jnp.where(is_loose(task), LITTLE_IF_LOOSE, LITTLE) * stage.gap
+    )
 
 
 def _is_flat(task: Task, state: State, stage: Stage) -> tuple[Flag, Scalar]:
     """Small gains are no proof: a narrow valley gives them too, but it keeps a gradient."""
     flattest, gap = flattest_yet(state, stage), stage.gap
     goal = stopping.accuracy(state.units, task, state.best.value, stage.sensitivity)
-    share = jnp.where(gap <= goal.error, _flat_share(task), ROUGHLY_FLAT)
+    share = jnp.where(
+        gap <= goal.error, _flat_share(task), jnp.maximum(2 * _flat_share(task), ROUGHLY_FLAT)
+    )
     # While f is mostly gap, or is near a minimum of 0, it is no measure for the gradient.
     height = jnp.abs(state.best.value).astype(gap.dtype)
     no_measure = jnp.abs(state.value).astype(gap.dtype) <= 10 * gap
@@ -115,4 +122,4 @@ def flattest_yet(state: State, stage: Stage) -> Scalar:
 
 
 def _flat_share(task: Task) -> Scalar:
-    return FLAT * jnp.sqrt(jnp.sqrt(jnp.clip(task.tol, 1e-8, 1e-4)))
+    return FLAT * jnp.sqrt(jnp.sqrt(jnp.maximum(task.tol, 1e-8)))

@@ -4,11 +4,13 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from lmbm_jax._method.state import Count, State, Value
+from lmbm_jax._method.state import Count, State, Task, Value
 from lmbm_jax._method.vector import Flag, Scalar, Vector
 
 # The most steps over which a stage's recent gain is summed.
 WINDOW = 128
+# Above this `tol`, the stages start sharper and end sooner.
+LOOSE = 2e-4
 
 
 class Stage(eqx.Module):
@@ -29,6 +31,10 @@ class Stage(eqx.Module):
     sensitivity: Scalar  # of f at the best point
     error: Scalar  # the estimate from the last stage that settled
     claim: Value  # the last stage ends with success unless f falls below this; inf for no claim
+
+
+def is_loose(task: Task) -> Flag:
+    return task.tol > LOOSE
 
 
 def begin(state: State, slots: int) -> Stage:

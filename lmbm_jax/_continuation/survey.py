@@ -7,11 +7,11 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from lmbm_jax._continuation.stage import Stage
+from lmbm_jax._input.objective import Objective
 from lmbm_jax._method import stopping, vector
 from lmbm_jax._method.branching import choose
 from lmbm_jax._method.state import Best, Count, State, Value, lowest
 from lmbm_jax._method.vector import Scalar, Vector
-from lmbm_jax._objective import Objective
 
 EVALUATIONS = 2
 

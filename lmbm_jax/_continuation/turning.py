@@ -6,8 +6,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from lmbm_jax._continuation import settling, survey
-from lmbm_jax._continuation.stage import Stage
+from lmbm_jax._continuation.stage import Stage, is_loose
 from lmbm_jax._continuation.survey import Survey
+from lmbm_jax._input.objective import Objective
 from lmbm_jax._method import box as boxes
 from lmbm_jax._method import state as states
 from lmbm_jax._method import stopping, vector
@@ -15,9 +16,8 @@ from lmbm_jax._method.branching import when
 from lmbm_jax._method.state import Best, Count, State, Task
 from lmbm_jax._method.status import Status, first_of, is_status
 from lmbm_jax._method.vector import Flag, Scalar, Vector, each, ratio
-from lmbm_jax._objective import Objective
 
-# τ starts at 1. It is divided by SHRINK, or by LEAP after a stage of EASY_STEPS or fewer.
+# τ is divided by SHRINK, or by up to LEAP after a stage of EASY_STEPS or fewer.
 SHRINK, LEAP, EASY_STEPS = 4, 16, 12
 # One part in RESERVE of the budget is kept for the last stage. A smoothed stage may spend one part
 # in SHARE of what is left.
@@ -28,6 +28,8 @@ CHECK = 8
 SHAKE = 0.1
 # A stage is dropped if f ends above the best value by this many gaps.
 EXCESS = 4
+# A small gradient counts for later stages too, if the gap was within this multiple of the goal.
+NEAR = 10
 
 
 class _Turn(NamedTuple):
@@ -119,7 +121,7 @@ def _next_stage(objective: Objective, task: Task, state: State, stage: Stage) ->
     shaken, limit = along(shake, vector.pattern(state.x)), along(ratio(stage.level, span), drift)
     seen = survey.take(objective, state, stage, vector.select(is_first, shaken, limit))
     verdict = _judge(objective, task, state, stage, seen)
-    level = _next_level(state, stage, verdict)
+    level = _next_level(task, state, stage, verdict)
 
     is_accurate = verdict.is_valid & (verdict.error <= verdict.allowed)
     succeeds = verdict.settled & is_accurate
@@ -134,7 +136,7 @@ def _next_stage(objective: Objective, task: Task, state: State, stage: Stage) ->
     deadline = evaluations + jnp.minimum(jnp.maximum(room // SHARE, EASY_STEPS), room)
     last_deadline = jnp.where(succeeds, evaluations + CHECK, task.max_evaluations)
     gap = jnp.where(verdict.gap > 4 * verdict.rounding, verdict.gap, stage.gap)
-    is_near = verdict.is_valid & ~verdict.dropped & (gap <= settling.NEAR * verdict.allowed)
+    is_near = verdict.is_valid & ~verdict.dropped & (gap <= NEAR * verdict.allowed)
     best = seen.best
     following = replace(
         stage,
@@ -170,7 +172,12 @@ def _judge(objective: Objective, task: Task, state: State, stage: Stage, seen: S
     change = jnp.abs(stage.previous_value - value).astype(dtype)
     error = jnp.maximum(gap, change * ratio(stage.level, stage.previous_level - stage.level, 1.0))
 
-    goal = stopping.accuracy(state.units, task, best, seen.best_sensitivity)
+    # Right on a kink, the subgradient may be 0. The iterate, which lies beside it, shows the slope.
+    sensitivity = jnp.where(
+        is_valid & (value - best <= 2 * error.astype(value.dtype)), seen.sensitivity, 0
+    )
+    sensitivity = jnp.maximum(sensitivity, seen.best_sensitivity)
+    goal = stopping.accuracy(state.units, task, best, sensitivity)
     flattest = settling.flattest_yet(state, stage)
     settled = settling.has_settled(task, state, flattest, best, goal, seen.sensitivity)
     # A start that no stage has improved on is a warm one, and heavy smoothing must not lose it.
@@ -180,18 +187,20 @@ def _judge(objective: Objective, task: Task, state: State, stage: Stage, seen: S
         gap=gap,
         error=error,
         allowed=goal.error,
-        rounding=task.epsilon * (jnp.abs(best).astype(dtype) + seen.best_sensitivity / 10),
+        rounding=task.epsilon * (jnp.abs(best).astype(dtype) + sensitivity / 10),
         flattest=flattest,
         settled=is_valid & settled & objective.is_transparent,
         dropped=(stage.level > 0) & (~is_valid | is_worse),
     )
 
 
-def _next_level(state: State, stage: Stage, verdict: _Verdict) -> Scalar:
+def _next_level(task: Task, state: State, stage: Stage, verdict: _Verdict) -> Scalar:
     needed = ratio(2 * verdict.error, verdict.allowed, jnp.inf)
     factor = jnp.where(stage.steps <= EASY_STEPS, jnp.clip(needed, SHRINK, LEAP), SHRINK)
     # A copy that is sharp enough, but ran out of time, is taken up again.
     is_late = is_status(state.status, Status.MAX_EVALUATIONS)
     factor = jnp.where(is_late & (verdict.gap <= verdict.allowed / SHRINK), 1, factor)
     factor = jnp.where(verdict.dropped, LEAP, factor)
-    return jnp.where(stage.level == 0, 1, stage.level / factor)
+    return jnp.where(
+        stage.level == 0, jnp.where(is_loose(task), 1 / SHRINK, 1), stage.level / factor
+    )

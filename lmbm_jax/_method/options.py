@@ -20,7 +20,8 @@ class Options:
         max_step: t_max, the bound on the first trial step.
         max_direction: C, the longest direction, as a multiple of the size of x.
         correction: ϱ, the least eigenvalue that Step 3 allows the metric along the aggregate.
-        distance_weight: γ in the locality measure (9). It may be 0 for a convex f.
+        distance_weight: γ in the locality measure (9). The theory allows 0 for a convex f, but
+            a large value, which keeps null steps close to x, was measured to be better there too.
         distance_power: ω in the locality measure (9).
         interpolation_margin: κ, the share of the bracket that a trial step stays from its ends.
         extra_interpolations: int_max, the further trials for a serious step after a null step.
@@ -35,7 +36,7 @@ class Options:
     max_step: float = 100.0
     max_direction: float = 100.0
     correction: float = 1e-12
-    distance_weight: float = 0.5
+    distance_weight: float = 1e4
     distance_power: float = 2.0
     interpolation_margin: float = 0.1
     extra_interpolations: int = 2

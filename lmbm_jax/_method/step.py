@@ -4,18 +4,16 @@ from dataclasses import replace
 
 import jax.numpy as jnp
 
-from lmbm_jax._method import direction, line_search, stopping, update, vector
-from lmbm_jax._method.line_search import FIRST_STEP, Search, Trial
+from lmbm_jax._method import direction, line_search, stopping, units, update
+from lmbm_jax._method.line_search import Search
 from lmbm_jax._method.state import Oracle, Report, State, Task, clear_memory, remember
-from lmbm_jax._method.status import Code, Kind, Status, first_of, is_status
-from lmbm_jax._method.vector import Flag, Scalar, ratio
+from lmbm_jax._method.status import Kind, Status, first_of, is_status
+from lmbm_jax._method.vector import Flag
 
 # A serious step ends on a steep slope if this share of the slope at its start is left.
 STEEP = 0.5
 # Where f shows no curvature, (14) says nothing, and ϑ grows by this factor.
 LINEAR_GROWTH = 4
-# After a start at 0, the unit of length is at most this multiple of ‖x‖.
-MAX_GUESS = 100
 
 
 def step(oracle: Oracle, state: State, task: Task) -> State:
@@ -41,7 +39,7 @@ def conclude(state: State, task: Task, search: Search) -> State:
     state = _keep_best(state, task, search)
     state, pair = update.absorb(state, task, trial, kind)
     state = replace(state, value=jnp.where(restarted, trial.value, state.value))
-    state, size = _measure_units(state, task, trial, kind)
+    state, size = units.measure(state, task, trial, kind)
     state, stuck = stopping.wait(state, task, search, kind)
     state = _rescale(clear_memory(state, stuck), task, stuck, steep & (pair.curvature == 0))
     state = direction.find(state, task, pair, size)
@@ -72,45 +70,6 @@ def _keep_best(state: State, task: Task, search: Search) -> State:
         passed_over,
     )
     return replace(state, best=best)
-
-
-def _measure_units(state: State, task: Task, trial: Trial, kind: Code) -> tuple[State, Scalar]:
-    """Fix the units at the first nonzero subgradient, and give the present size of x."""
-    units, metric, length = state.units, state.metric, vector.norm(state.x)
-    unset = ((kind == Kind.SERIOUS) | (kind == Kind.RESTART)) & (units.identity == 0)
-    steepness = jnp.sqrt(state.bundle.subgradient_square)
-    # The distance over which f would fall to 0 gives a size where x has none, or one so small
-    # that f cannot resolve it.
-    to_zero = ratio(jnp.abs(state.value).astype(length.dtype), steepness)
-    first = jnp.where(length > 0, jnp.maximum(length, task.epsilon**0.5 * to_zero), to_zero)
-    first = jnp.where((first > 0) & jnp.isfinite(first), first, 1)
-    identity = jnp.where(unset, ratio(FIRST_STEP * first, steepness), units.identity)
-    unit = jnp.where(unset, first, units.length)
-
-    # A constant in f makes that distance far too long, so x corrects it once it has moved.
-    guess = jnp.where(unset & (length == 0), first, units.guess)
-    revised = jnp.clip(MAX_GUESS * length, task.epsilon * guess, guess)
-    revises = (kind == Kind.SERIOUS) & (guess > 0) & (length > 0)
-    factor = jnp.where(revises, ratio(revised, unit, 1.0), 1)
-    identity *= factor
-    # For the same reason, the first trial point may lie too far to measure the range of f.
-    sampled = (units.variation == 0) & jnp.isfinite(trial.gain)
-    # Nor does the fall from a plateau measure it: the run starts where f first has a slope.
-    starts = (state.evaluations == 0) | (unset & (kind == Kind.SERIOUS) & (steepness > 0))
-    most = jnp.where(guess > 0, steepness * vector.size(state.x) ** 0.5, jnp.inf)
-    variation = jnp.where(sampled, jnp.minimum(jnp.abs(trial.gain), most), units.variation)
-    units = replace(
-        units,
-        start_value=jnp.where(starts, state.value, units.start_value),
-        length=factor * unit,
-        identity=identity,
-        variation=jnp.where(starts, 0, jnp.minimum(factor, 1) * variation),
-        guess=guess,
-    )
-    scale = jnp.where(unset, identity, metric.bfgs_scale)
-    metric = replace(metric, bfgs_scale=scale, sr1_scale=identity)
-    size = jnp.maximum(units.length, length)
-    return replace(state, units=units, metric=metric), jnp.where(size > 0, size, 1)
 
 
 def _rescale(state: State, task: Task, stuck: Flag, is_linear: Flag) -> State:

@@ -29,6 +29,8 @@ ZERO = 1e-3
 CERTIFICATE_SLACK = 10
 # A gradient is judged as if the curvature on the scale of x were at most this multiple of |f|.
 CURVATURE = 25
+# x is at rest after a serious step shorter than this share of its size.
+AT_REST = 0.01
 # The most that a start larger than 1 may raise the sensitivity to.
 FAR_SENSITIVITY = 400
 
@@ -105,6 +107,8 @@ def _passes_test(state: State, task: Task, size: Scalar) -> Flag:
         jnp.where((bundle.null_steps == 0) & is_spent, curved, 0), CERTIFICATE_SLACK * goal.error
     )
     passes = (direction.desired_decrease <= goal.error) & ((slack <= allowed) | goal.at_zero)
+    # The test looks only as far as the size of x, which means nothing while x is still on its way.
+    passes &= (state.report.kind != Kind.SERIOUS) | (state.report.length <= AT_REST * size)
     # A product that underflows is no zero, and a zero subgradient is checked first.
     largest = vector.total(lambda v: jnp.sum(jnp.abs(v)), bundle.subgradient)
     underflow = largest < jnp.finfo(largest.dtype).tiny ** 0.5 * vector.size(state.x) ** 0.5

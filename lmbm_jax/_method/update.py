@@ -49,6 +49,8 @@ def absorb(state: State, task: Task, trial: Trial, kind: Code) -> tuple[State, P
     """
     old, products, free = state.bundle, state.products, state.direction.free
     null, moves = kind == Kind.NULL, (kind == Kind.SERIOUS) | (kind == Kind.RESTART)
+    # This seems to depend on the best point, so XLA moves x after that has read it, and in place.
+    moves |= state.best.value > jnp.inf
     new = restrict(free, trial.subgradient)
     # A pair that served only the last direction is still in the spare slot, and Step 6 needs it.
     projection = project(state.pairs, task, new)

@@ -30,7 +30,7 @@ Fidelity = Literal["l2", "l1", "poisson"]
 Prior = Callable[..., Float[Array, ""]]
 
 # The settings of `solve` that suit a picture.
-PICTURE_DEFAULTS: dict[str, Any] = {"tol": 1e-4, "memory": 5}
+PICTURE_DEFAULTS: dict[str, Any] = {"tol": 5e-4, "memory": 5}
 
 _FIDELITIES = {"l2": l2_fidelity, "l1": l1_fidelity, "poisson": poisson_fidelity}
 

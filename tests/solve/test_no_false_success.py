@@ -86,3 +86,13 @@ def test_success_has_its_digits(dtype, way):
                 rounding = 10 * np.finfo(dtype).eps * trap.shift
                 assert error <= wanted * (1 + minimum(exact)) + rounding, (trap, squares)
     assert successes >= 5
+
+
+def test_no_success_while_x_is_still_growing():
+    """Beside the barrier x is so small that a step of its own size gains next to nothing."""
+
+    def barrier(x):
+        return jnp.where(x > 0, 1e-3 / x, jnp.inf) + jnp.abs(x - 1000) + 1
+
+    solution = lmbm_jax.solve(barrier, jnp.float32(1e-6), smoothing=False)
+    assert solution.fun < 1.001

@@ -14,16 +14,16 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array
 
-from lmbm_jax import _anchor, _newton
-from lmbm_jax._anchor import Anchor, Outcome
+from lmbm_jax._derivative import newton
+from lmbm_jax._derivative.anchor import SHRINK, Anchor, Outcome, find, probe
+from lmbm_jax._derivative.newton import Operator
+from lmbm_jax._input.objective import Objective
 from lmbm_jax._method import box as boxes
 from lmbm_jax._method import vector
 from lmbm_jax._method.box import Box, Free
 from lmbm_jax._method.state import Best, Task, Value
 from lmbm_jax._method.status import Status, is_status
 from lmbm_jax._method.vector import Flag, Vector, dot, each, norm
-from lmbm_jax._newton import Operator
-from lmbm_jax._objective import Objective
 from lmbm_jax._problem import Problem
 from lmbm_jax._run import Run
 
@@ -84,10 +84,10 @@ def _tangent(
     box_change: Box | None,
 ) -> Best:
     """Linear in the changes, in which None is zero."""
-    anchor = _anchor.find(objective, task, outcome)
+    anchor = find(objective, task, outcome)
     oracle = partial(objective.smoothed, widths=anchor.widths)
     gradient = oracle(anchor.x)[1]
-    free = _newton.free_variables(task.box, anchor.x, gradient, jnp.zeros_like(outcome.length))
+    free = newton.free_variables(task.box, anchor.x, gradient, jnp.zeros_like(outcome.length))
     held = _held_change(free, gradient, box_change)
 
     def copy(x: Vector | None, changing: list[Array]) -> tuple[Value, Vector]:
@@ -102,7 +102,7 @@ def _tangent(
     # The free variables have no slope, so the change of the value is complete without theirs.
     value_change, force = jax.jvp(copy, primals, (held, jax.tree.leaves(data_change)))[1]
 
-    hessian = _newton.hessian(oracle, anchor.x, free)
+    hessian = newton.hessian(oracle, anchor.x, free)
     solve = partial(_checked_solve, epsilon=task.epsilon)
     right = boxes.restrict(free, each(jnp.negative, force))
     change = lax.custom_linear_solve(hessian, right, solve, symmetric=True)
@@ -136,10 +136,10 @@ def _is_isolated(
     A solve brings out the softest direction. As the widths shrink, the curvature along it grows if
     it crosses a kink and stays if f is curved, but falls with their square if f is flat.
     """
-    softest, is_solved = _solve(hessian, boxes.restrict(free, _anchor.probe(anchor.x)), epsilon)
-    wider = partial(objective.smoothed, widths=_anchor.SHRINK * anchor.widths)
-    before = dot(softest, _newton.hessian(wider, anchor.coarse, free)(softest))
-    return is_solved & (_anchor.SHRINK * dot(softest, hessian(softest)) >= jnp.abs(before))
+    softest, is_solved = _solve(hessian, boxes.restrict(free, probe(anchor.x)), epsilon)
+    wider = partial(objective.smoothed, widths=SHRINK * anchor.widths)
+    before = dot(softest, newton.hessian(wider, anchor.coarse, free)(softest))
+    return is_solved & (SHRINK * dot(softest, hessian(softest)) >= jnp.abs(before))
 
 
 def _checked_solve(operator: Operator, right: Vector, epsilon: float) -> Vector:
@@ -154,7 +154,7 @@ def _solve(operator: Operator, right: Vector, epsilon: float) -> tuple[Vector, F
 
     def refine(carry: tuple[Vector, Vector], tol: Array) -> tuple[tuple[Vector, Vector], Any]:
         solution, residual = carry
-        correction = _newton.conjugate_gradients(operator, residual, tol)
+        correction = newton.conjugate_gradients(operator, residual, tol)
         left = vector.subtract(residual, operator(correction))
         return (each(jnp.add, solution, correction), left), (norm(correction), norm(left))
 

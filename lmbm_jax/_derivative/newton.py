@@ -59,14 +59,7 @@ def conjugate_gradients(operator: Operator, right: Vector, tol: Any) -> Vector:
 
 def free_variables(box: Box | None, x: Vector, gradient: Vector, reach: Scalar) -> Free | None:
     """Those that a step of `reach` times the gradient does not press against a bound."""
-    if box is None:
-        return None
-
-    def is_free(x: jax.Array, slope: jax.Array, lower: jax.Array, upper: jax.Array) -> jax.Array:
-        room = jnp.where(slope > 0, x - lower, upper - x)
-        return ((slope == 0) | (room > reach * jnp.abs(slope))) & (lower < upper)
-
-    return each(is_free, x, gradient, box.lower, box.upper)
+    return box and boxes.free_variables(box, x, each(jnp.negative, gradient), reach)
 
 
 def minimize(

@@ -9,12 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike
 
-from lmbm_jax import _problem, _settings
+from lmbm_jax import _problem
+from lmbm_jax._input.settings import MAX_EVALUATIONS, MEMORY, OPTIONS, count, flag, task_of
 from lmbm_jax._method.box import Box
 from lmbm_jax._method.options import Options
 from lmbm_jax._method.state import Task
 from lmbm_jax._method.status import Status
-from lmbm_jax._on_host import Numbers, Opaque, Point, Stepper, Traced
+from lmbm_jax._scipy.on_host import Numbers, Opaque, Point, Stepper, Traced
 from lmbm_jax._solution import message_of
 from lmbm_jax._watching import wants_result
 
@@ -43,9 +44,9 @@ def scipy_method(
     maxiter: int | None = None,
     maxfun: int | None = None,
     disp: bool = False,
-    memory: int = _settings.MEMORY,
+    memory: int = MEMORY,
     smoothing: bool | None = None,
-    options: Options = _settings.OPTIONS,
+    options: Options = OPTIONS,
     **others: Any,
 ) -> "OptimizeResult":
     """Pass this as `method` to `scipy.optimize.minimize`. It works in float64.
@@ -85,13 +86,13 @@ def scipy_method(
         raise TypeError(f"`callback` must be a function or None, not {callback!r}.")
     if not (jac is None or isinstance(jac, bool) or callable(jac)):
         raise ValueError(f"`jac` must be a function, True or None, not {jac!r}.")
-    smoothing = not jac if smoothing is None else _settings.flag("smoothing", smoothing)
+    smoothing = not jac if smoothing is None else flag("smoothing", smoothing)
     if smoothing and jac:
         raise ValueError("`smoothing` needs to trace `fun`. Write it with jax.numpy; drop `jac`.")
     if maxiter not in (None, 0, np.inf):
-        maxiter = _settings.count("maxiter", maxiter)
-    budget = _settings.count("maxfun", _settings.MAX_EVALUATIONS if maxfun is None else maxfun)
-    memory = _settings.count("memory", memory)
+        maxiter = count("maxiter", maxiter)
+    budget = count("maxfun", MAX_EVALUATIONS if maxfun is None else maxfun)
+    memory = count("memory", memory)
     args = args if isinstance(args, tuple) else (args,)
     start = _vector(x0)
     box = None if bounds is None else _sides(bounds, start.size)
@@ -100,7 +101,7 @@ def scipy_method(
     def task_for(epsilon: float) -> Task:
         with jax.enable_x64(True):
             sides = None if box is None else Box((jnp.asarray(box[0]),), (jnp.asarray(box[1]),))
-            return _settings.task_of(tol, budget, sides, options, np.float64, epsilon)
+            return task_of(tol, budget, sides, options, np.float64, epsilon)
 
     task_for(_DOUBLE)  # faults in the settings come before any call of `fun`
     oracle = _Oracle(fun, jac, args)

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, DTypeLike
 
+from lmbm_jax._input.trees import is_traced
 from lmbm_jax._method.box import Box
 from lmbm_jax._method.options import Options
 from lmbm_jax._method.state import Task
-from lmbm_jax._trees import is_traced
 
 MAX_EVALUATIONS = 20_000
 MEMORY = 15

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from lmbm_jax._layout import Layout
+from lmbm_jax._input.layout import Layout
+from lmbm_jax._input.trees import is_traced
+from lmbm_jax._input.variables import Frame
 from lmbm_jax._method import vector
 from lmbm_jax._method.box import Box
 from lmbm_jax._method.vector import Flag, Vector
-from lmbm_jax._trees import is_traced
-from lmbm_jax._variables import Frame
 
 Bounds = tuple[PyTree, PyTree]
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from lmbm_jax._trees import Skeleton, split
+from lmbm_jax._input.trees import Skeleton, split
 
 
 class Frame(eqx.Module):

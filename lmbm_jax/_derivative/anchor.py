@@ -10,13 +10,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from lmbm_jax import _newton, _settings
+from lmbm_jax._derivative import newton
+from lmbm_jax._input import settings
+from lmbm_jax._input.objective import Objective, Widths
 from lmbm_jax._method import box as boxes
 from lmbm_jax._method import vector
 from lmbm_jax._method.box import Box
 from lmbm_jax._method.state import Best, Count, Task, Value
 from lmbm_jax._method.vector import Flag, Scalar, Vector, each, norm
-from lmbm_jax._objective import Objective, Widths
 
 # Widths are shares of each site's distance from its kinks. The first share is at most this.
 FIRST_LEVEL = 1 / 16
@@ -87,7 +88,7 @@ def find(objective: Objective, task: Task, outcome: Outcome) -> Anchor:
         guess = boxes.clip(box, each(lambda x, old: x + share * (x - old), path.x, path.previous))
         tol = jnp.where(path.stages + 1 < stages, LOOSE, TIGHT).astype(size.dtype)
         oracle = partial(objective.smoothed, widths=widths(path.stages))
-        x, is_minimum = _newton.minimize(oracle, box, guess, jnp.maximum(size, length), tol)
+        x, is_minimum = newton.minimize(oracle, box, guess, jnp.maximum(size, length), tol)
         is_still = (norm(vector.subtract(x, path.x)) <= motion * size) | (not scales.size)
         return _Path(x, path.x, path.stages + 1, is_minimum, is_still)
 
@@ -122,7 +123,7 @@ def _agrees(objective: Objective, task: Task, outcome: Outcome, anchor: Anchor) 
     here, between, coarse = (objective.outputs(x)[0] for x in (anchor.x, middle, anchor.coarse))
     blur = jnp.abs(objective.smoothed(anchor.x, anchor.widths)[0] - here) + jnp.abs(coarse - here)
 
-    height, usual = jnp.abs(best.value), _settings.default_tol(task.epsilon)
+    height, usual = jnp.abs(best.value), settings.default_tol(task.epsilon)
     claimed = 10 * jnp.maximum(task.tol, usual).astype(height.dtype) * (height + outcome.variation)
     # A run that claims no success, as with tol=0, must prove to be as good as one that does.
     shown = usual * jnp.minimum(height, outcome.variation)

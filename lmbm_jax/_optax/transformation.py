@@ -11,16 +11,18 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, ArrayLike, Float, Int32, PyTree
 
-from lmbm_jax import _bounds, _objective, _settings, _updating
-from lmbm_jax._bounds import Bounds
-from lmbm_jax._layout import Layout, layout_of
+from lmbm_jax._input import settings
+from lmbm_jax._input.bounds import Bounds, box_of
+from lmbm_jax._input.layout import Layout, layout_of
+from lmbm_jax._input.objective import as_given
+from lmbm_jax._input.tracing import Call
+from lmbm_jax._input.trees import is_traced
+from lmbm_jax._input.variables import Frame, separate
 from lmbm_jax._method.options import Options
 from lmbm_jax._method.state import Task
 from lmbm_jax._method.status import Status
-from lmbm_jax._tracing import Call
-from lmbm_jax._trees import is_traced
-from lmbm_jax._updating import Stored
-from lmbm_jax._variables import Frame, separate
+from lmbm_jax._optax import updating
+from lmbm_jax._optax.updating import Stored
 
 MAX_NULL_STEPS = 1000
 
@@ -53,13 +55,13 @@ class LMBMState(NamedTuple):
 def lmbm(
     value_fn: Callable[..., Any] | None = None,
     *,
-    memory: int = _settings.MEMORY,
+    memory: int = settings.MEMORY,
     tol: ArrayLike | None = None,
-    max_evaluations: ArrayLike = _settings.MAX_EVALUATIONS,
+    max_evaluations: ArrayLike = settings.MAX_EVALUATIONS,
     max_null_steps: ArrayLike = MAX_NULL_STEPS,
     smoothing: bool = False,
     bounds: Bounds | None = None,
-    options: Options = _settings.OPTIONS,
+    options: Options = settings.OPTIONS,
 ) -> optax.GradientTransformationExtraArgs:
     """The limited memory bundle method, to use in place of `optax.lbfgs`. It is full-batch.
 
@@ -96,20 +98,20 @@ def lmbm(
         1.0
     """
     bound_fn = None if value_fn is None else _checked_function(value_fn)
-    smoothing = _settings.flag("smoothing", smoothing)
+    smoothing = settings.flag("smoothing", smoothing)
     # `optax.inject_hyperparams` traces every number, but only `init` reads the memory.
     if not is_traced(memory):
-        _settings.count("memory", memory)
+        settings.count("memory", memory)
     if not is_traced(max_null_steps):
-        max_null_steps = min(_settings.count("max_null_steps", max_null_steps), 2**30)
+        max_null_steps = min(settings.count("max_null_steps", max_null_steps), 2**30)
 
     def task_for(frame: Frame, layout: Layout, epsilon: float) -> Task:
-        box = _bounds.box_of(bounds, frame, layout)
-        return _settings.task_of(tol, max_evaluations, box, options, layout.dtype, epsilon)
+        box = box_of(bounds, frame, layout)
+        return settings.task_of(tol, max_evaluations, box, options, layout.dtype, epsilon)
 
     def init(params: PyTree) -> Any:
         variables, frame = _separate(params)
-        layout, capacity = layout_of(variables), _settings.count("memory", memory)
+        layout, capacity = layout_of(variables), settings.count("memory", memory)
         types = [jnp.finfo(dtype) for dtype in layout.dtypes]
         task = task_for(frame, layout, max(float(each.eps) for each in types))
         return LMBMState(
@@ -119,7 +121,7 @@ def lmbm(
             count=jnp.int32(0),
             nit=jnp.int32(0),
             nfev=jnp.int32(0),
-            inner=_updating.begin(layout, variables, task, capacity, smoothing),
+            inner=updating.begin(layout, variables, task, capacity, smoothing),
             spread=tuple(() if apart else None for apart in layout.apart),
         )
 
@@ -146,12 +148,12 @@ def lmbm(
         _check_match(variables, state)
         # A new callable is traced anew, which notices a batch that `f` finds by a global index.
         call = Call(partial(_with_keywords), frame, (f, extra_args), has_aux=False, jac=False)
-        objective = _objective.as_given(call, variables)
+        objective = as_given(call, variables)
         layout = replace(objective.layout, apart=tuple(each is not None for each in state.spread))
         objective = replace(objective, layout=layout)
         task = task_for(frame, layout, objective.epsilon)
         limit = jnp.asarray(max_null_steps, jnp.int32)
-        outcome = _updating.update(objective, task, variables, state.inner, limit, smoothing)
+        outcome = updating.update(objective, task, variables, state.inner, limit, smoothing)
         return _like_params(frame, outcome.updates), LMBMState(
             value=outcome.value.astype(state.value.dtype),
             grad=_like_params(frame, outcome.gradient),

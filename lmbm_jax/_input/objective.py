@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from lmbm_jax._layout import Layout, at_least_single, layout_of
+from lmbm_jax._input.layout import Layout, at_least_single, layout_of
+from lmbm_jax._input.tracing import Call, trace
+from lmbm_jax._input.trees import Skeleton
 from lmbm_jax._method.state import Value
 from lmbm_jax._method.vector import Vector
 from lmbm_jax._program import Program
-from lmbm_jax._tracing import Call, trace
-from lmbm_jax._trees import Skeleton
 
 Widths = Float[Array, " sites"]
 

@@ -10,12 +10,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from lmbm_jax._input.objective import Objective, Widths
 from lmbm_jax._method import box as boxes
 from lmbm_jax._method import vector
 from lmbm_jax._method.box import Box
 from lmbm_jax._method.state import Value
 from lmbm_jax._method.vector import Vector
-from lmbm_jax._objective import Objective, Widths
 
 
 class Reachable(Objective):

@@ -10,8 +10,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from lmbm_jax._captured import Captured, captured, still_hold
-from lmbm_jax._trees import Skeleton
+from lmbm_jax._input.captured import Captured, captured, still_hold
+from lmbm_jax._input.trees import Skeleton
 
 CAPACITY = 64
 

@@ -11,8 +11,8 @@ from jax import lax
 from jaxtyping import Array, DTypeLike, UInt32
 
 from lmbm_jax import _run
-from lmbm_jax._fingerprint import fingerprint
-from lmbm_jax._layout import Layout
+from lmbm_jax._input.layout import Layout
+from lmbm_jax._input.objective import Objective
 from lmbm_jax._method import box as boxes
 from lmbm_jax._method import state as states
 from lmbm_jax._method import vector
@@ -20,8 +20,8 @@ from lmbm_jax._method.branching import choose, when
 from lmbm_jax._method.state import Best, Count, Task, Value
 from lmbm_jax._method.status import Code, Kind, Status, is_status
 from lmbm_jax._method.vector import Flag, Vector
-from lmbm_jax._objective import Objective
-from lmbm_jax._reachable import Reachable, reachable_from
+from lmbm_jax._optax.checksum import fingerprint
+from lmbm_jax._optax.reachable import Reachable, reachable_from
 from lmbm_jax._run import Run
 
 # The state is made before f is known. If f has more sites of kinks, they share scales.

@@ -14,8 +14,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, DTypeLike
 
+from lmbm_jax._input.trees import is_traced
 from lmbm_jax._method.vector import Vector
-from lmbm_jax._trees import is_traced
 
 # Inside `jit`, JAX may know a leaf's mesh but not its sharding. Such a leaf is packed only if it
 # is below this size, and below this share of all the variables.

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from lmbm_jax import _trace_cache
-from lmbm_jax._captured import captured
+from lmbm_jax._input import trace_cache
+from lmbm_jax._input.captured import captured
+from lmbm_jax._input.trees import Skeleton, is_traced, split
+from lmbm_jax._input.variables import Frame, as_vector
 from lmbm_jax._program import Program, read
-from lmbm_jax._trees import Skeleton, is_traced, split
-from lmbm_jax._variables import Frame, as_vector
 
 # Python numbers are traced if `f` allows it, so that a new value does not compile again. A size or
 # a flag may have to be known, so these are tried in turn.
@@ -48,8 +48,8 @@ def trace(call: Call, variables: Sequence[Array]) -> Trace:
         )
         if attempts and len(inputs) == len(attempts[-1][0]):
             continue
-        key = _trace_cache.key(skeleton, [*variables, *inputs], call.has_aux, call.jac)
-        if (known := _trace_cache.load(key, skeleton)) is not None:
+        key = trace_cache.key(skeleton, [*variables, *inputs], call.has_aux, call.jac)
+        if (known := trace_cache.load(key, skeleton)) is not None:
             return known._replace(data=(*known.data, *inputs))
         attempts.append((inputs, skeleton, key))
 
@@ -57,7 +57,7 @@ def trace(call: Call, variables: Sequence[Array]) -> Trace:
         before = captured(skeleton.leaves)
         fresh = _trace(call, skeleton, variables, inputs)
         if not is_traced(fresh.data):
-            _trace_cache.store(key, skeleton, before, fresh)
+            trace_cache.store(key, skeleton, before, fresh)
         return fresh._replace(data=(*fresh.data, *inputs))
 
     for each in attempts[:-1]:
