@@ -4,7 +4,6 @@ Run `python -m benchmarks.accuracy [yardstick] [held_out] [bounded] [general]`. 
 academic problems from shaken starts and at other sizes.
 """
 
-import argparse
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -14,7 +13,7 @@ import numpy as np
 import scipy.optimize
 
 import lmbm_jax
-from benchmarks.measure import header, row
+from benchmarks.measure import header, row, run_parts
 from benchmarks.problems import BOUNDED, HELD_OUT, YARDSTICK, Case, digits, shaken
 from lmbm_jax.problems import ACADEMIC
 
@@ -92,14 +91,7 @@ def main() -> None:
         "bounded": lambda: table(BOUNDED, with_lbfgsb=True),
         "general": general,
     }
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", help=f"of {', '.join(parts)}; by default all")
-    chosen = parser.parse_args().parts or list(parts)
-    if unknown := set(chosen) - set(parts):
-        parser.error(f"unknown parts: {', '.join(sorted(unknown))}")
-    jax.config.update("jax_enable_x64", True)
-    for part in chosen:
-        parts[part]()
+    run_parts(parts, __doc__)
 
 
 if __name__ == "__main__":

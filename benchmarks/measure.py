@@ -1,5 +1,6 @@
 """Clocks and tables for the benchmarks."""
 
+import argparse
 import math
 import time
 from collections.abc import Callable, Iterable, Sequence
@@ -39,6 +40,18 @@ def header(names: Sequence[str]) -> None:
     print()
     row(*names)
     print("|" + "---|" * len(names))
+
+
+def run_parts(parts: dict[str, Callable[[], None]], description: str | None) -> None:
+    """Run, in float64, the parts that the command line names."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("parts", nargs="*", help=f"of {', '.join(parts)}; by default all")
+    chosen = parser.parse_args().parts or list(parts)
+    if unknown := set(chosen) - set(parts):
+        parser.error(f"unknown parts: {', '.join(sorted(unknown))}")
+    jax.config.update("jax_enable_x64", True)
+    for part in chosen:
+        parts[part]()
 
 
 def _text(cell: Any) -> str:

@@ -3,7 +3,6 @@
 Run `python -m benchmarks.overhead [iteration] [compile] [batch]`. All is in float64, with 15 pairs.
 """
 
-import argparse
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -16,7 +15,7 @@ from jaxtyping import Array
 
 import lmbm_jax
 from benchmarks import peers
-from benchmarks.measure import compiled, header, row, seconds
+from benchmarks.measure import compiled, header, row, run_parts, seconds
 
 MEMORY = 15
 Outcome = tuple[Any, Array, Array]  # x, evaluations, iterations
@@ -141,14 +140,7 @@ def batch() -> None:
 
 def main() -> None:
     parts = {"iteration": iteration, "compile": compile_times, "batch": batch}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", help=f"of {', '.join(parts)}; by default all")
-    chosen = parser.parse_args().parts or list(parts)
-    if unknown := set(chosen) - set(parts):
-        parser.error(f"unknown parts: {', '.join(sorted(unknown))}")
-    jax.config.update("jax_enable_x64", True)
-    for part in chosen:
-        parts[part]()
+    run_parts(parts, __doc__)
 
 
 if __name__ == "__main__":

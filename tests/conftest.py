@@ -1,8 +1,16 @@
 """Tests run in float64 unless they ask for the `dtype` fixture or pass float32 themselves."""
 
+import os
+
 import jax
 import numpy as np
 import pytest
+
+# Compiling takes most of the time. Where XLA still has its older emitters, they halve that.
+if jax.__version_info__ < (0, 11):
+    os.environ["XLA_FLAGS"] = (
+        f"{os.environ.get('XLA_FLAGS', '')} --xla_cpu_use_fusion_emitters=false"
+    )
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 4)

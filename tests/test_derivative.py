@@ -9,8 +9,11 @@ from numpy.testing import assert_allclose
 from skimage import data
 
 from lmbm_jax import Status, solve
+from lmbm_jax._derivative import newton
 from lmbm_jax._derivative.rule import _checked_solve
 from lmbm_jax.imaging import total_variation
+
+pytestmark = pytest.mark.slow
 
 ROWS, COLUMNS = 24, 8
 OPEN = np.full(COLUMNS, -np.inf), np.full(COLUMNS, np.inf)
@@ -233,7 +236,7 @@ def test_a_linear_solve_that_does_not_converge_is_nan(monkeypatch):
         return _checked_solve(lambda v: (curvatures * v[0],), (curvatures,), 2.0**-52)[0]
 
     assert_allclose(solved(), 1, rtol=1e-3)
-    monkeypatch.setattr(_newton, "PRODUCTS", 25)
+    monkeypatch.setattr(newton, "PRODUCTS", 25)
     assert np.isnan(solved()).all()
 
 

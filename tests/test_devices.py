@@ -19,6 +19,8 @@ from numpy.testing import assert_allclose
 import lmbm_jax
 from lmbm_jax import solve
 
+pytestmark = pytest.mark.slow
+
 SIDE, MEMORY, BOUNDS = 96, 15, (0.2, 0.8)
 NOISY = np.kron(np.eye(2), np.ones((SIDE // 2, SIDE // 2)))
 NOISY += 0.2 * np.random.default_rng(0).normal(size=NOISY.shape)

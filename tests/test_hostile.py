@@ -13,6 +13,8 @@ import lmbm_jax
 from benchmarks import stress
 from lmbm_jax import Status
 
+pytestmark = pytest.mark.slow
+
 CENTRE = np.array([1, -2, 0.3], np.float32)
 
 

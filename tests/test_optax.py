@@ -13,6 +13,8 @@ import lmbm_jax
 from lmbm_jax import Status, lmbm
 from lmbm_jax._optax.checksum import fingerprint
 
+pytestmark = pytest.mark.slow
+
 CENTRE = np.array([1.0, -2.0, 0.3, 0.0])
 START = np.array([3.1, 1.7, -2.3, 0.9])
 
@@ -229,11 +231,14 @@ def test_a_chain_may_change_the_step():
 
 
 def test_injected_hyperparameters_may_be_traced_and_changed():
+    def quartic(x):  # no step lands on its minimum by luck
+        return jnp.sum((x - CENTRE) ** 4) + 1
+
     solver = optax.inject_hyperparams(lmbm)(tol=0.1)
     solver = solver._replace(update=jax.jit(solver.update, static_argnames="value_fn"))
-    params, rough = finish(solver, jnp.asarray(START))[-1]
+    params, rough = finish(solver, jnp.asarray(START), quartic)[-1]
     rough.hyperparams["tol"] = jnp.float64(1e-8)
-    params, fine = finish(solver, params, state=rough)[-1]
+    params, fine = finish(solver, params, quartic, state=rough)[-1]
     assert fine.inner_state.value - 1 < 1e-5 < rough.inner_state.value - 1
 
 

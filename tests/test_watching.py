@@ -1,5 +1,6 @@
 import _thread
 import functools
+import signal
 import sys
 import threading
 import types
@@ -185,8 +186,13 @@ def test_an_interrupt_ends_the_run_at_the_next_piece(monkeypatch, capsys):
         return run
 
     monkeypatch.setattr(_driver, "advance_in_place", interrupted)
-    with pytest.raises(KeyboardInterrupt):
-        solve(history=True, progress=True)
+    # A process that was started in the background ignores the signal.
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            solve(history=True, progress=True)
+    finally:
+        signal.signal(signal.SIGINT, handler)
     assert pieces == [Status.RUNNING]
     assert capsys.readouterr().err.endswith("\n")  # the bar was closed
 

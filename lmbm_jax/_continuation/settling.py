@@ -32,7 +32,7 @@ CANCELLED = 0.1
 def step(objective: Objective, task: Task, state: State, stage: Stage) -> tuple[State, Stage]:
     """One step of the method. If it ends the stage, the status says how; then call `turn`."""
     smoothed = stage.level > 0
-    widths = stage.level * jnp.resize(stage.scales, objective.program.sites)
+    widths = stage.level * jnp.resize(stage.scales, (objective.program.sites,))
 
     def oracle(x: Vector) -> tuple[Value, Vector]:
         exact = when(~smoothed, lambda: objective.exact(x), (state.value, vector.zeros_like(x)))

@@ -66,10 +66,10 @@ def distance_term(state: State, task: Task, length: Scalar) -> Scalar:
     """γ‖s‖^ω, for the problem in the units in which the first step has length 1."""
     unit = FIRST_STEP * state.units.length
     height = ratio(unit, state.units.identity) * unit
-    power = task.options.distance_power
-    return (
-        task.options.distance_weight * height * ratio(length, unit) ** (2 if power == 2 else power)
-    )
+    weight, power = task.options.distance_weight, task.options.distance_power
+    # Plain null steps are close to x already, and a large γ would keep them from proving anything.
+    weight = jnp.where(state.patience.is_plain, min(weight, 1.0), weight)
+    return weight * height * ratio(length, unit) ** (2 if power == 2 else power)
 
 
 def judge(

@@ -12,6 +12,8 @@ from PIL import Image
 from scipy import ndimage
 from skimage import data
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def restore(monkeypatch, tmp_path):

@@ -15,7 +15,7 @@ from lmbm_jax._method import state as states
 from lmbm_jax._method.options import Options
 from lmbm_jax._method.status import Kind, Status
 
-DEFAULT = Options()
+USUAL = Options(distance_weight=0.5)
 # ε_L = 0.1, ε_T = 0.2, ε_A = 0.1, ε_R = 0.4
 STRICT = Options(serious_tolerance=0.1, null_tolerance=0.4, min_step=0.5, distance_weight=0)
 judge = jax.jit(line_search.judge)
@@ -42,14 +42,14 @@ def start(dtype, first_step=1, shortening=1, null_steps=0, failures=0):
     )
 
 
-def task_for(dtype, options=DEFAULT, budget=1000, smooth=False):
+def task_for(dtype, options=USUAL, budget=1000, smooth=False):
     epsilon = float(np.finfo(dtype).eps)
     return states.Task(dtype(0), np.int32(budget), None, options, epsilon, smooth=np.bool_(smooth))
 
 
 @pytest.fixture
 def search(dtype):
-    def run(f, options=DEFAULT, budget=1000, smooth=False, **settings):
+    def run(f, options=USUAL, budget=1000, smooth=False, **settings):
         """The outcome, the step sizes tried and the last search, for f(y) -> (value, slope)."""
         state, task = start(dtype, **settings), task_for(dtype, options, budget, smooth)
         found, tried = line_search.begin(state), []

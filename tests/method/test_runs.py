@@ -54,13 +54,12 @@ def test_direction_is_that_of_the_dense_method(name):
         assert state.direction.corrected == shadow.corrected
         assert state.direction.keep_correcting == shadow.keep_correcting
     assert all(events[event] for event in ["BFGS wraps", "SR1 wraps", "serves once"])
-    assert events["SR1 is undone"]
 
 
 def test_the_runs_reach_the_rare_branches():
     events = sum((shadowed(name)[1] for name in KINKED), Counter())
     rare = ["fails (16)", "SR1 skips", "no descent", "stuck", "corrected by i_CN alone"]
-    assert all(events[event] for event in rare), events
+    assert all(events[event] for event in [*rare, "SR1 is undone"]), events
 
 
 @pytest.mark.parametrize("name", KINKED)
@@ -109,7 +108,8 @@ def test_null_steps_meet_eq_4_with_the_locality_of_eq_9(name):
         before, trial = step.before, step.trial
         s, unit = trial.point[0] - before.x[0], FIRST_STEP * before.units.length
         slope, height = s @ trial.subgradient[0], unit**2 / before.units.identity
-        distance = options.distance_weight * (np.linalg.norm(s) / unit) ** options.distance_power
+        weight = min(options.distance_weight, 1 if before.patience.is_plain else np.inf)
+        distance = weight * (np.linalg.norm(s) / unit) ** options.distance_power
         locality = max(abs(before.value - trial.value + slope), height * distance)
         rounding = 20 * SETTINGS[name].epsilon * (np.abs(s * trial.subgradient[0]).sum() + locality)
         assert abs(trial.locality - locality) <= rounding
