@@ -16,7 +16,6 @@ from lmbm_jax._method import state as states
 from lmbm_jax._method import step as method
 from lmbm_jax._method import vector
 from lmbm_jax._method.branching import any_lane, in_lanes, when
-from lmbm_jax._method.memory import Pairs
 from lmbm_jax._method.state import Best, Count, State, Task, Value
 from lmbm_jax._method.status import Status, first_of, is_status
 from lmbm_jax._method.vector import Flag, Scalar, Vector
@@ -72,11 +71,11 @@ def advance(objective: Objective, task: Task, run: Run, limit: Count) -> Run:
         return any_lane(run.is_running & (run.state.evaluations < limit))
 
     def take_step(run: Run) -> Run:
-        # A lane that has stopped only writes to its spare slot, which a restart discards. So the
-        # pairs are exempt from the selection, which would copy them.
+        # A lane that has stopped only writes to its spare slot, which a restart discards, and adds
+        # no pair to its full matrix. So those are exempt from the selection, which would copy them.
         new = _step(objective, task, run)
-        kept = in_lanes(run.is_running, _with_pairs(new, None), _with_pairs(run, None))
-        return _with_pairs(kept, new.state.pairs)
+        kept = in_lanes(run.is_running, _with_memory(new, None), _with_memory(run, None))
+        return _with_memory(kept, new.state)
 
     def run_stage(run: Run) -> Run:
         run = lax.while_loop(any_active, take_step, run)
@@ -98,8 +97,11 @@ def stop(run: Run, now: Flag, status: Status) -> Run:
     return replace(run, state=replace(run.state, status=code))
 
 
-def _with_pairs(run: Run, pairs: Pairs | None) -> Run:
-    return replace(run, state=replace(run.state, pairs=pairs))
+def _with_memory(run: Run, source: State | None) -> Run:
+    """The run with the pairs and the full matrix of `source`, or with neither."""
+    matrix = source and source.dense and source.dense.matrix
+    dense = run.state.dense and replace(run.state.dense, matrix=matrix)
+    return replace(run, state=replace(run.state, pairs=source and source.pairs, dense=dense))
 
 
 def _has_stages(objective: Objective, run: Run) -> bool:

@@ -30,7 +30,9 @@ Fidelity = Literal["l2", "l1", "poisson"]
 Prior = Callable[..., Float[Array, ""]]
 
 # The settings of `solve` that suit a picture.
-PICTURE_DEFAULTS: dict[str, Any] = {"tol": 5e-4, "memory": 5}
+PICTURE_DEFAULTS: dict[str, Any] = {"tol": 1e-4, "memory": 5}
+# In denoising, the estimated error overstates the true one by so much that this gives 4 digits.
+DENOISING_TOL = 5e-4
 
 _FIDELITIES = {"l2": l2_fidelity, "l1": l1_fidelity, "poisson": poisson_fidelity}
 
@@ -64,7 +66,7 @@ def denoise(
         A `Solution` whose `x` is the restored image, and whose `fun` is the objective there.
     """
     model = _model(image, weight, fidelity, prior, channel_axis)
-    return _minimize(model, model.observed, solve_options)
+    return _minimize(model, model.observed, {"tol": DENOISING_TOL} | solve_options)
 
 
 def deblur(
