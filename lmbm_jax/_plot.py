@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from lmbm_jax._history import History
-from lmbm_jax._input.trees import is_traced
+from lmbm_jax._call.trees import is_traced
+from lmbm_jax._run.history import History
 from lmbm_jax._solution import Solution
 
 if TYPE_CHECKING:

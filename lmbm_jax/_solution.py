@@ -6,45 +6,12 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Float, Int32, PyTree
+from jaxtyping import Array, Bool, Float, Int32, PyTree
 
-from lmbm_jax._history import History
-from lmbm_jax._input.trees import is_traced
-from lmbm_jax._method.status import Status, is_status
-
-_MESSAGES = {
-    Status.CONVERGED: "A test of optimality passed at the tolerance asked for.",
-    Status.MAX_EVALUATIONS: (
-        "The budget ran out before a test of optimality passed; x is the best point found. "
-        "Raise `max_evaluations`, loosen `tol`, or solve again from x."
-    ),
-    Status.STALLED: (
-        "No step lowers f any more, but no test of optimality passed; x is the best point found, "
-        "and may be a minimizer. Loosen `tol`, rescale the variables, and check that f is "
-        "continuous, free of noise, and has the right subgradient."
-    ),
-    Status.UNBOUNDED: (
-        "f seems unbounded below, or x runs off to infinity. Check the sign of f, or add `bounds` "
-        "or a penalty."
-    ),
-    Status.NONFINITE_VALUE: (
-        "The value of f at x0, or x0 itself, is NaN or infinite. Start inside the domain of f, "
-        "and check the data."
-    ),
-    Status.NONFINITE_SUBGRADIENT: (
-        "The subgradient of f at x0 is NaN, infinite, or too large to square. Move x0 away from "
-        "the singularity, guard the operation that causes it, or scale f down."
-    ),
-    Status.INVALID_BOUNDS: (
-        "`bounds` has a NaN, or a lower bound above its upper bound, so no step was taken."
-    ),
-    Status.STOPPED_BY_CALLBACK: "The callback stopped the run; x is the best point found.",
-    Status.RUNNING: "The run has not ended; x is the best point found so far.",
-}
-_PRECISION_HINT = (
-    " The work was in float32, which limits the accuracy. For float64, call "
-    "jax.config.update('jax_enable_x64', True) and pass a float64 x0."
-)
+from lmbm_jax._call.trees import is_traced
+from lmbm_jax._messages import SINGLE, message_of
+from lmbm_jax._run.history import History
+from lmbm_jax._status import Status, is_status
 
 
 class Solution(eqx.Module):
@@ -55,10 +22,11 @@ class Solution(eqx.Module):
         fun: the objective at `x`.
         nit: serious steps and null steps taken.
         nfev: evaluations of the objective or of a smoothed copy.
+        nhev: products with the curvature. They do not count in `nfev`.
         aux: what `f` returned beside its value at `x`, if `has_aux`.
         history: the trace of the run, if it was asked for.
         error_estimate: an estimate of `fun` less the minimum (a local one, if f is not convex),
-            from the last smoothed stage that settled. It is infinite if there is none.
+            from the duality gap and the decrement. It is infinite if there is none.
         kinks: the number of kinks that were found and smoothed.
     """
 
@@ -66,12 +34,15 @@ class Solution(eqx.Module):
     fun: Float[Array, "*lanes"]
     nit: Int32[Array, "*lanes"]
     nfev: Int32[Array, "*lanes"]
+    nhev: Int32[Array, "*lanes"]
     aux: PyTree
     history: History | None
     error_estimate: Float[Array, "*lanes"]
     _code: Int32[Array, "*lanes"]
+    _is_limited: Bool[Array, "*lanes"]  # by rounding
     kinks: int = eqx.field(static=True)
     _is_single: bool = eqx.field(static=True)
+    _hidden: tuple[str, ...] = eqx.field(static=True)
 
     @property
     def status(self) -> Any:
@@ -91,8 +62,13 @@ class Solution(eqx.Module):
         """Why the run stopped, and what to try. For a batch, a list."""
         if is_traced(self._code):
             raise TypeError("`message` is text, so read it outside `jit`. Use `status` inside.")
-        describe = np.vectorize(lambda code: message_of(Status(code), self._is_single), [object])
-        return describe(np.asarray(self._code)).tolist()
+
+        def describe(code: int, error: float, is_limited: bool) -> str:
+            precision = SINGLE if self._is_single else None
+            return message_of(Status(code), error, is_limited, self._hidden, precision)
+
+        lanes = map(np.asarray, (self._code, self.error_estimate, self._is_limited))
+        return np.vectorize(describe, [object])(*lanes).tolist()
 
     def __repr__(self) -> str:
         if is_traced(self) or not isinstance(self._code, jax.Array | np.ndarray | np.integer):
@@ -107,6 +83,8 @@ class Solution(eqx.Module):
             tally = (f"{n} {Status(code).name}" for code, n in zip(codes, counts, strict=True))
             lines = {"status": ", ".join(tally), "fun": _brief(self.fun)}
         lines |= {"x": _brief(self.x), "nit": _brief(self.nit), "nfev": _brief(self.nfev)}
+        if np.any(self.nhev):
+            lines["nfev"] += f", and nhev: {_brief(self.nhev)}"
         lines["kinks"] = str(self.kinks)
         return "\n".join(
             textwrap.fill(f"{name:>7}: {text}", 88, subsequent_indent=" " * 9)
@@ -116,11 +94,6 @@ class Solution(eqx.Module):
 
 def status_of(code: Int32[Array, "*lanes"]) -> Any:
     return code if is_traced(code) or np.ndim(code) else Status(int(code))
-
-
-def message_of(status: Status, is_single: bool) -> str:
-    limited = is_single and status in (Status.STALLED, Status.MAX_EVALUATIONS)
-    return _MESSAGES[status] + (_PRECISION_HINT if limited else "")
 
 
 def _brief(tree: PyTree) -> str:

@@ -1,18 +1,21 @@
 """The front door: check the input, run, report."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
 from jax import lax
 from jaxtyping import ArrayLike, PyTree
 
-from lmbm_jax import _driver, _problem
+from lmbm_jax._call import settings
+from lmbm_jax._call.bounds import Bounds
+from lmbm_jax._call.problem import prepare
+from lmbm_jax._call.trees import is_traced
 from lmbm_jax._derivative import rule
-from lmbm_jax._input import settings
-from lmbm_jax._input.bounds import Bounds
-from lmbm_jax._input.trees import is_traced
-from lmbm_jax._method.options import Options
+from lmbm_jax._options import Options
+from lmbm_jax._run import outcome
+from lmbm_jax._run.driver import Driver
 from lmbm_jax._solution import Solution
 from lmbm_jax._watching import Watcher
 
@@ -72,7 +75,7 @@ def solve(
         (True, 1.0)
     """
     watcher = Watcher(callback, settings.flag("progress", progress))
-    problem, variables, frame = _problem.prepare(
+    problem, variables, frame = prepare(
         f,
         x0,
         args,
@@ -86,9 +89,12 @@ def solve(
         history=history,
         options=options,
     )
-    run = _driver.complete(_held_fixed(problem), _held_fixed(variables), frame, watcher)
+    held = _held_fixed(problem)
+    run = outcome.begin(held, _held_fixed(variables))
+    driver = Driver(held.objective, held.task, in_place=True)
+    run = driver.complete(run, partial(outcome.snapshot, held), frame, watcher)
     best = rule.differentiable_best(problem, run) if is_traced(problem) else None
-    return _problem.dress(problem, frame, _problem.report(problem, run, best))
+    return outcome.dress(problem, frame, outcome.report(problem, run, best))
 
 
 def _held_fixed(tree: Any) -> Any:

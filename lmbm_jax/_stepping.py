@@ -7,13 +7,14 @@ from typing import Any
 import equinox as eqx
 from jaxtyping import Array, ArrayLike, Bool, Float, Int32, PyTree
 
-from lmbm_jax import _driver, _problem, _run
-from lmbm_jax._input import settings
-from lmbm_jax._input.bounds import Bounds
-from lmbm_jax._input.variables import Frame
-from lmbm_jax._method.options import Options
-from lmbm_jax._problem import Problem
-from lmbm_jax._run import Run
+from lmbm_jax._call import settings
+from lmbm_jax._call.bounds import Bounds
+from lmbm_jax._call.problem import Problem, prepare
+from lmbm_jax._call.variables import Frame
+from lmbm_jax._options import Options
+from lmbm_jax._run import outcome, relay
+from lmbm_jax._run.driver import Driver
+from lmbm_jax._run.relay import Run
 from lmbm_jax._solution import Solution, status_of
 
 
@@ -27,12 +28,12 @@ class State(eqx.Module):
     @property
     def x(self) -> PyTree:
         """The iterate, in the structure of `x0`."""
-        return self._frame.fill(self._problem.given.layout.unpack(self._run.state.x))
+        return self._frame.fill(self._problem.given.layout.unpack(self._run.position.x))
 
     @property
     def fun(self) -> Float[Array, ""]:
         """f at the iterate. While f is smoothed, this takes an evaluation that is not counted."""
-        return _run.true_value(self._problem.objective, self._run)
+        return relay.true_value(self._problem.objective, self._run)
 
     @property
     def running(self) -> Bool[Array, ""]:
@@ -41,20 +42,20 @@ class State(eqx.Module):
     @property
     def status(self) -> Any:
         """As in `Solution`, and `Status.RUNNING` until the end."""
-        return status_of(self._run.state.status)
+        return status_of(self._run.status)
 
     @property
     def nit(self) -> Int32[Array, ""]:
-        return self._run.state.iterations
+        return self._run.iterations
 
     @property
     def nfev(self) -> Int32[Array, ""]:
-        return self._run.state.evaluations
+        return self._run.evaluations
 
     def solution(self) -> Solution:
         """The best point so far, as `solve` would report it."""
-        flat = _problem.report(self._problem, self._run)
-        return _problem.dress(self._problem, self._frame, flat)
+        flat = outcome.report(self._problem, self._run)
+        return outcome.dress(self._problem, self._frame, flat)
 
 
 def init(
@@ -73,7 +74,7 @@ def init(
     options: Options = settings.OPTIONS,
 ) -> State:
     """The state after evaluating f at `x0`. The arguments are those of `solve`."""
-    problem, variables, frame = _problem.prepare(
+    problem, variables, frame = prepare(
         f,
         x0,
         args,
@@ -87,7 +88,8 @@ def init(
         history=history,
         options=options,
     )
-    return step(State(problem, frame, _problem.begin(problem, variables)))
+    run = relay.with_both(problem.task, outcome.begin(problem, variables))
+    return step(State(problem, frame, run))
 
 
 def step(state: State) -> State:
@@ -96,5 +98,5 @@ def step(state: State) -> State:
     A state that has stopped comes back unchanged.
     """
     problem = state._problem
-    run = _driver.advance(problem.objective, problem.task, state._run, state.nfev + 1)
+    run = Driver(problem.objective, problem.task).advance(state._run, state.nfev + 1)
     return replace(state, _run=run)

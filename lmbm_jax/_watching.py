@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from lmbm_jax._input.variables import Frame
+from lmbm_jax._call.variables import Frame
 
 # Seconds between looks at a run: short enough for Ctrl-C and a lively bar, long enough to be free.
 INTERVAL = 0.2

@@ -10,14 +10,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
+from lmbm_jax._algebra import box as boxes
+from lmbm_jax._algebra import vector
+from lmbm_jax._algebra.box import Box
+from lmbm_jax._algebra.vector import Flag, Scalar, Vector, each, norm
+from lmbm_jax._call import settings
+from lmbm_jax._call.objective import Objective, Widths
 from lmbm_jax._derivative import newton
-from lmbm_jax._input import settings
-from lmbm_jax._input.objective import Objective, Widths
-from lmbm_jax._method import box as boxes
-from lmbm_jax._method import vector
-from lmbm_jax._method.box import Box
-from lmbm_jax._method.state import Best, Count, Task, Value
-from lmbm_jax._method.vector import Flag, Scalar, Vector, each, norm
+from lmbm_jax._task import Best, Count, Task, Value
 
 # Widths are shares of each site's distance from its kinks. The first share is at most this.
 FIRST_LEVEL = 1 / 16

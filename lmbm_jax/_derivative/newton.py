@@ -14,11 +14,11 @@ from jax import lax
 from jax.scipy.sparse.linalg import cg
 from jax.sharding import auto_axes, explicit_axes
 
-from lmbm_jax._method import box as boxes
-from lmbm_jax._method import vector
-from lmbm_jax._method.box import Box, Free
-from lmbm_jax._method.state import Count, Oracle, Value
-from lmbm_jax._method.vector import Flag, Scalar, Vector, dot, each, norm, ratio
+from lmbm_jax._algebra import box as boxes
+from lmbm_jax._algebra import vector
+from lmbm_jax._algebra.box import Box, Free
+from lmbm_jax._algebra.vector import Flag, Scalar, Vector, dot, each, norm, ratio
+from lmbm_jax._task import Count, Oracle, Value
 
 Operator = Callable[[Vector], Vector]
 

@@ -14,18 +14,18 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array
 
+from lmbm_jax._algebra import box as boxes
+from lmbm_jax._algebra import vector
+from lmbm_jax._algebra.box import Box, Free
+from lmbm_jax._algebra.vector import Flag, Vector, dot, each, norm
+from lmbm_jax._call.objective import Objective
+from lmbm_jax._call.problem import Problem
 from lmbm_jax._derivative import newton
 from lmbm_jax._derivative.anchor import SHRINK, Anchor, Outcome, find, probe
 from lmbm_jax._derivative.newton import Operator
-from lmbm_jax._input.objective import Objective
-from lmbm_jax._method import box as boxes
-from lmbm_jax._method import vector
-from lmbm_jax._method.box import Box, Free
-from lmbm_jax._method.state import Best, Task, Value
-from lmbm_jax._method.status import Status, is_status
-from lmbm_jax._method.vector import Flag, Vector, dot, each, norm
-from lmbm_jax._problem import Problem
-from lmbm_jax._run import Run
+from lmbm_jax._run.relay import Run
+from lmbm_jax._status import Status, is_status
+from lmbm_jax._task import Best, Task, Value
 
 # The largest relative error of a linear solve, as a second solve estimates it.
 SOLVE_ERROR = 1e-2
@@ -33,11 +33,11 @@ SOLVE_ERROR = 1e-2
 
 def differentiable_best(problem: Problem, run: Run) -> Best:
     """The run's best point and value, as functions of the problem's data and bounds."""
-    best, units = run.best, run.state.units
+    best, units = run.best, run.bundle.units if run.smooth is None else run.smooth.sizes
     variation = jnp.maximum(
         units.start_value - best.value, units.variation.astype(best.value.dtype)
     )
-    outcome = Outcome(best, is_status(run.state.status, Status.CONVERGED), units.length, variation)
+    outcome = Outcome(best, is_status(run.status, Status.CONVERGED), units.length, variation)
     return _best(problem.objective, problem.task, outcome)
 
 

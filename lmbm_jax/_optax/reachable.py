@@ -10,12 +10,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from lmbm_jax._input.objective import Objective, Widths
-from lmbm_jax._method import box as boxes
-from lmbm_jax._method import vector
-from lmbm_jax._method.box import Box
-from lmbm_jax._method.state import Value
-from lmbm_jax._method.vector import Vector
+from lmbm_jax._algebra import box as boxes
+from lmbm_jax._algebra import vector
+from lmbm_jax._algebra.box import Box
+from lmbm_jax._algebra.conjugate import Operator
+from lmbm_jax._algebra.vector import Vector
+from lmbm_jax._call.objective import Objective, Widths
+from lmbm_jax._task import Value
 
 
 class Reachable(Objective):
@@ -57,6 +58,12 @@ class Reachable(Objective):
 
     def smoothed(self, x: Vector, widths: Widths) -> tuple[Value, Vector]:
         return super().smoothed(self.nearest(x), widths)
+
+    def shares(self, x: Vector, widths: Widths) -> tuple[Widths, Widths]:
+        return super().shares(self.nearest(x), widths)
+
+    def curvature(self, x: Vector, widths: Widths) -> Operator:
+        return super().curvature(self.nearest(x), widths)
 
 
 def reachable_from(origin: list[Array], objective: Objective, box: Box | None) -> Reachable:

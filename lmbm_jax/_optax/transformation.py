@@ -11,18 +11,19 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, ArrayLike, Float, Int32, PyTree
 
-from lmbm_jax._input import settings
-from lmbm_jax._input.bounds import Bounds, box_of
-from lmbm_jax._input.layout import Layout, layout_of
-from lmbm_jax._input.objective import as_given
-from lmbm_jax._input.tracing import Call
-from lmbm_jax._input.trees import is_traced
-from lmbm_jax._input.variables import Frame, separate
-from lmbm_jax._method.options import Options
-from lmbm_jax._method.state import Task
-from lmbm_jax._method.status import Status
+from lmbm_jax._call import settings
+from lmbm_jax._call.bounds import Bounds, box_of
+from lmbm_jax._call.layout import Layout, layout_of
+from lmbm_jax._call.objective import as_given
+from lmbm_jax._call.structure import structure_of
+from lmbm_jax._call.tracing import Call
+from lmbm_jax._call.trees import is_traced
+from lmbm_jax._call.variables import Frame, separate
 from lmbm_jax._optax import updating
 from lmbm_jax._optax.updating import Stored
+from lmbm_jax._options import Options
+from lmbm_jax._status import Status
+from lmbm_jax._task import Task
 
 MAX_NULL_STEPS = 1000
 
@@ -153,7 +154,9 @@ def lmbm(
         objective = replace(objective, layout=layout)
         task = task_for(frame, layout, objective.epsilon)
         limit = jnp.asarray(max_null_steps, jnp.int32)
-        outcome = updating.update(objective, task, variables, state.inner, limit, smoothing)
+        structure = structure_of(objective) if smoothing else None
+        last = state.value, _floats(jax.tree.leaves(state.grad))
+        outcome = updating.update(objective, structure, task, variables, state.inner, last, limit)
         return _like_params(frame, outcome.updates), LMBMState(
             value=outcome.value.astype(state.value.dtype),
             grad=_like_params(frame, outcome.gradient),
@@ -206,10 +209,13 @@ def _like_params(frame: Frame, leaves: Sequence[Array]) -> PyTree:
     return eqx.filter(replace(frame, passengers=zeros).fill(leaves), eqx.is_array)
 
 
+def _floats(leaves: Sequence[Any]) -> list[Array]:
+    return [leaf for leaf in leaves if eqx.is_inexact_array(leaf) and leaf.size]
+
+
 def _check_match(variables: Sequence[Array], state: LMBMState) -> None:
     def describe(leaves: Sequence[Any]) -> list[str]:
-        floats = [leaf for leaf in leaves if eqx.is_inexact_array(leaf) and leaf.size]
-        return [f"{leaf.dtype}{list(leaf.shape)}" for leaf in floats]
+        return [f"{leaf.dtype}{list(leaf.shape)}" for leaf in _floats(leaves)]
 
     given, expected = describe(variables), describe(jax.tree.leaves(state.grad))
     if given != expected:

@@ -11,6 +11,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from lmbm_jax._program.equations import scan_layout
+from lmbm_jax._program.gaps import Shares, tapped
 from lmbm_jax._program.graph import Graph, Node
 from lmbm_jax._program.plan import Plan
 from lmbm_jax._program.rewriting import Rule
@@ -33,6 +34,8 @@ class Interpreter(NamedTuple):
     plan: Plan
     widths: Float[Array, " sites"] | None = None
     measuring: bool = False
+    stiff: bool = False  # whether the sites get their wider curvature
+    taps: Shares | None = None  # zeros, in which the slope of the value is each site's shares
 
     def run(self, graph: Graph, *inputs: Any) -> tuple[list[Any], Spreads]:
         values = dict(zip(graph.inputs, inputs, strict=True))
@@ -57,8 +60,7 @@ class Interpreter(NamedTuple):
                 if self.measuring and site is not None and rule.distance is not None:
                     spreads[site] = _spread(rule.distance(*lax.stop_gradient(operands)))
                 if self.widths is not None and site is not None and rule.smooth is not None:
-                    width = self.widths[site].astype(jnp.finfo(operands[0].dtype).dtype)
-                    model = rule.smooth(width, *operands)
+                    model = self._smoothed(node, rule, operands)
                 else:
                     model = rule.sharp(*operands)
                 if node.dtype is None:
@@ -74,6 +76,18 @@ class Interpreter(NamedTuple):
         for node in graph.nodes:
             value(node)
         return [value(node) for node in graph.outputs], spreads
+
+    def _smoothed(self, node: Node, rule: Rule, operands: list[Array]) -> Any:
+        assert self.widths is not None and rule.smooth is not None
+        site = self.plan.sites[node]
+        width = self.widths[site].astype(jnp.finfo(operands[0].dtype).dtype)
+        value = rule.smooth(width, *operands)
+        if self.stiff and rule.stiffening is not None:
+            value = jax.tree.map(jnp.add, value, rule.stiffening(width, value, *operands))
+        if self.taps is not None:
+            tap = Shares(*(each[site] for each in self.taps))
+            value = tapped(rule, width, operands, value, tap, node in self.plan.nested)
+        return value
 
     def _nested(self, node: Node, inputs: list[Any]) -> tuple[Any, Spreads]:
         if node.name == "scan":

@@ -40,6 +40,7 @@ class Plan:
         # Each node comes with the written node whose rule made it.
         pending, seen = [(node, node) for node in results], set()
         made: Counter[Node] = Counter()
+        made_from: dict[Node, list[Node]] = {}
         while pending:
             node, origin = pending.pop()
             if node in seen or not node.facts.varies:
@@ -54,10 +55,12 @@ class Plan:
             origin = node if node.written else origin
             made[origin] += 1
             operands = self._visit(node, may_branch=made[origin] <= _GROWTH)
+            made_from[node] = operands
             pending += [(each, origin) for each in operands]
         for guard in self._guards:
             self._ground(guard, _GUARD_DEPTH)
         self.kinks = sum(self.rules[node].kinks * node.graph.repeats for node in self.sites)
+        self.nested = _nested(made_from)
         self._ruled = {node.graph for node in self.rules}
 
     def has_rules(self, graph: Graph) -> bool:
@@ -122,6 +125,26 @@ class Plan:
         elif depth:
             for each in node.inputs:
                 self._ground(each, depth - 1)
+
+
+def _nested(made_from: dict[Node, list[Node]]) -> set[Node]:
+    """The nodes in which the value is not linear."""
+
+    def is_linear(node: Node) -> bool:
+        varying = [each.facts.varies for each in node.inputs]
+        if node.name == "div":
+            return not varying[1]
+        if node.name in tables.PRODUCTS:
+            return sum(varying) == 1
+        return node.name in tables.LINEAR or node.name in ("input", "output")
+
+    pending = [each for node, parts in made_from.items() if not is_linear(node) for each in parts]
+    nested: set[Node] = set()
+    while pending:
+        if (node := pending.pop()) not in nested:
+            nested.add(node)
+            pending += made_from.get(node, [])
+    return nested
 
 
 def _switching_result(node: Node) -> str | None:

@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 from lmbm_jax._program.equations import Listing
 from lmbm_jax._program.facts import VARIABLE, analyze
 from lmbm_jax._program.fingerprint import listing_key
+from lmbm_jax._program.gaps import Shares
 from lmbm_jax._program.graph import Facts, Graph
 from lmbm_jax._program.interpreter import Interpreter, Spreads
 from lmbm_jax._program.plan import Plan
@@ -30,13 +31,13 @@ class Program:
     """
 
     def __init__(self, jaxpr: core.ClosedJaxpr, variables: int) -> None:
-        self._listing = Listing(jaxpr)
+        self.listing = Listing(jaxpr)
         self._reading: tuple[Graph, Plan] | None = None
         self._key: Any = object()
         self.sites, self.kinks = 0, 0
         self.hidden: tuple[str, ...] = ()
         try:
-            self._key = variables, listing_key(self._listing)
+            self._key = variables, listing_key(self.listing)
             self._read(jaxpr, variables)
         except Exception as error:  # whatever `jax.grad` can differentiate must still run
             self._reading, self.sites, self.kinks = None, 0, 0
@@ -45,14 +46,14 @@ class Program:
 
     def _read(self, jaxpr: core.ClosedJaxpr, variables: int) -> None:
         graph = Graph(jaxpr, open_constants=True)
-        start = len(self._listing.constants)
+        start = len(self.listing.constants)
         is_variable = [start <= index < start + variables for index in range(len(graph.inputs))]
         analyze(graph, [VARIABLE if each else Facts() for each in is_variable])
         plan = Plan(graph, graph.outputs[:1])
         self.sites, self.kinks, self.hidden = len(plan.sites), plan.kinks, tuple(plan.hidden)
         if plan.rules:
             self._reading = graph, plan
-            avals = [each.aval for each in self._listing.constants + self._listing.inputs]
+            avals = [each.aval for each in self.listing.constants + self.listing.inputs]
             end = start + variables
             self._rehearse(avals[start:end], avals[:start] + avals[end:])
 
@@ -83,38 +84,57 @@ class Program:
 
     def as_written(self, x: Sequence[Any], data: Sequence[Any]) -> list[Any]:
         """The program untouched, with JAX's own derivatives."""
-        return self._listing(*self._arrange(x, data))
+        return self.listing(*self.arrange(x, data))
 
     def exact(self, x: Sequence[Any], data: Sequence[Any]) -> list[Any]:
         """The same values, with a finite subgradient at each kink."""
-        return self._run(x, data, None, measuring=False)[0]
+        return self._run(x, data)[0]
 
     def measure(
         self, x: Sequence[Any], data: Sequence[Any]
     ) -> tuple[list[Any], Float[Array, " sites"]]:
         """As `exact`, with each site's root mean square distance from its kinks, in its units."""
-        outputs, spreads = self._run(x, data, None, measuring=True)
+        outputs, spreads = self._run(x, data, measuring=True)
         scales = jnp.array([spreads[site].scale for site in range(self.sites)], dtype=float)
         return outputs, lax.stop_gradient(scales)
 
     def smoothed(
-        self, x: Sequence[Any], data: Sequence[Any], widths: Float[Array, " sites"]
+        self,
+        x: Sequence[Any],
+        data: Sequence[Any],
+        widths: Float[Array, " sites"],
+        *,
+        stiff: bool = False,
     ) -> list[Any]:
-        """A twice differentiable copy, which tends to the program as the widths tend to 0."""
+        """A twice differentiable copy, which tends to the program as the widths tend to 0.
+
+        A `stiff` one has the same value and gradient, and the curvature that suits a Newton step.
+        """
         if jnp.shape(widths) != (self.sites,):
             raise ValueError(f"`widths` must have shape ({self.sites},), not {jnp.shape(widths)}.")
-        return self._run(x, data, lax.stop_gradient(jnp.asarray(widths)), measuring=False)[0]
+        return self._run(x, data, widths=lax.stop_gradient(jnp.asarray(widths)), stiff=stiff)[0]
 
-    def _run(
-        self, x: Sequence[Any], data: Sequence[Any], widths: Array | None, *, measuring: bool
-    ) -> tuple[list[Any], Spreads]:
+    def shares(
+        self, x: Sequence[Any], data: Sequence[Any], widths: Float[Array, " sites"]
+    ) -> Shares:
+        """What each site of the smoothed copy adds to the duality gap at x."""
+        zeros = Shares(jnp.zeros_like(widths), jnp.zeros_like(widths))
+        if self._reading is None:
+            return zeros
+        shares = jax.grad(lambda taps: self._run(x, data, widths=widths, taps=taps)[0][0])(zeros)
+        plan = self._reading[1]
+        is_nested = jnp.array([node in plan.nested for node in plan.sites], bool)
+        return Shares(shares.gap, jnp.where(is_nested, 0, shares.weight))
+
+    def _run(self, x: Sequence[Any], data: Sequence[Any], **mode: Any) -> tuple[list[Any], Spreads]:
         if self._reading is None:
             return self.as_written(x, data), {}
         graph, plan = self._reading
-        return Interpreter(plan, widths, measuring).run(graph, *self._arrange(x, data))
+        return Interpreter(plan, **mode).run(graph, *self.arrange(x, data))
 
-    def _arrange(self, x: Sequence[Any], data: Sequence[Any]) -> list[Any]:
-        constants = len(self._listing.constants)
+    def arrange(self, x: Sequence[Any], data: Sequence[Any]) -> list[Any]:
+        """The arguments of `listing`."""
+        constants = len(self.listing.constants)
         return [*data[:constants], *x, *data[constants:]]
 
 

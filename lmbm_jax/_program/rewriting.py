@@ -17,6 +17,9 @@ class Rule(NamedTuple):
     smooth: Callable[..., Any] | None = None  # takes the width, then the operands
     distance: Callable[..., Any] | None = None  # from each kink, in the units of the width
     kinks: int = 0
+    stiffening: Callable[..., Any] | None = (
+        None  # takes the width, the smoothed value, the operands
+    )
 
 
 def same_as(node: Node) -> Rule:

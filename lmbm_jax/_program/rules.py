@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from lmbm_jax._program import orders, smoothing, subgradients
+from lmbm_jax._program import orders, smoothing, stiffening, subgradients
 from lmbm_jax._program.branches import indicator_rule, where_rule
 from lmbm_jax._program.facts import exponent, plain
 from lmbm_jax._program.graph import Node
@@ -63,7 +63,7 @@ def _absolute(node: Node) -> Rule | None:
 
 
 def _magnitude(z: Node) -> Rule:
-    return Rule((z,), subgradients.absolute, smoothing.absolute, jnp.abs, z.size)
+    return Rule((z,), subgradients.absolute, smoothing.absolute, jnp.abs, z.size, stiffening.length)
 
 
 def _output(node: Node) -> Rule | None:
@@ -77,7 +77,9 @@ def _output(node: Node) -> Rule | None:
             build("convert_element_type", partial(_broadcast, node), node, side)
             for side in operation.inputs
         )
-        return Rule(sides, subgradients.hypot, smoothing.hypot, jnp.hypot, node.size)
+        return Rule(
+            sides, subgradients.hypot, smoothing.hypot, jnp.hypot, node.size, stiffening.length
+        )
     return None
 
 
@@ -99,10 +101,12 @@ def _extreme(node: Node) -> Rule | None:
         clipped = _clip(node, plain(z), limit)
         if clipped is not None:
             return clipped
-    sharp, smooth = (
-        (jnp.maximum, smoothing.maximum) if largest else (jnp.minimum, smoothing.minimum)
+    sharp, smooth, stiff = (
+        (jnp.maximum, smoothing.maximum, stiffening.maximum)
+        if largest
+        else (jnp.minimum, smoothing.minimum, stiffening.minimum)
     )
-    return Rule(node.inputs, sharp, smooth, jnp.subtract, node.size)
+    return Rule(node.inputs, sharp, smooth, jnp.subtract, node.size, stiff)
 
 
 def _clip(node: Node, inner: Node, outer_limit: Node) -> Rule | None:
@@ -143,6 +147,7 @@ def _reduction(node: Node) -> Rule | None:
         lambda width, z: smooth(width, z, axes),
         lambda z: sharp(z, axes, keepdims=True) - z,
         z.size,
+        partial(stiffening.reduce_max if largest else stiffening.reduce_min, axes=axes),
     )
 
 
@@ -187,7 +192,9 @@ def _root(node: Node) -> Rule | None:
         sharp = partial(subgradients.root, steep=steep)
         if covered:
             return Rule((s,), sharp)
-        return _extreme_of_roots(node) or Rule((s,), sharp, smoothing.root, jnp.sqrt, node.size)
+        return _extreme_of_roots(node) or Rule(
+            (s,), sharp, smoothing.root, jnp.sqrt, node.size, stiffening.length
+        )
     if node.name == "pow":
         p = node.inputs[1]
     else:
@@ -225,7 +232,14 @@ def _extreme_of_roots(node: Node) -> Rule | None:
 
 def _split_at(node: Node) -> Rule:
     kinks = node.inputs[0].size
-    return Rule(node.inputs, subgradients.split_at, smoothing.split_at, jnp.subtract, kinks)
+    return Rule(
+        node.inputs,
+        subgradients.split_at,
+        smoothing.split_at,
+        jnp.subtract,
+        kinks,
+        stiffening.split_at,
+    )
 
 
 _RULES: dict[str, Callable[[Node], Rule | None]] = {

@@ -32,22 +32,22 @@ def absolute(width: Array, z: Array) -> Array:
 @jax.custom_jvp
 def hypot(width: Array, *sides: Array) -> Array:
     """sqrt(Σ side² + μ²)."""
-    length = _length(width, *sides)
+    size = length(width, *sides)
     for side in sides:
-        length = jnp.maximum(length, jnp.abs(side))  # for a side too large to square
-    return length
+        size = jnp.maximum(size, jnp.abs(side))  # for a side too large to square
+    return size
 
 
-def _length(width: Array, *sides: Array) -> Array:
+def length(width: Array, *sides: Array) -> Array:
     return jnp.sqrt(sum((_squarable(side) ** 2 for side in sides), _square(width)))
 
 
 @hypot.defjvp
 def _hypot_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     width, *sides = primals
-    length = _length(lax.stop_gradient(width), *sides)
+    size = length(lax.stop_gradient(width), *sides)
     pairs = zip(sides, tangents[1:], strict=True)
-    terms: list[Array] = [_squarable(side) / length * tangent for side, tangent in pairs]
+    terms: list[Array] = [_squarable(side) / size * tangent for side, tangent in pairs]
     return hypot(*primals), sum(terms[1:], terms[0])
 
 
@@ -74,44 +74,44 @@ def power(width: Array, s: Array, p: Array) -> Array:
     return (s + offset) ** p
 
 
-def _difference(a: Array, b: Array) -> Array:
+def difference(a: Array, b: Array) -> Array:
     """a − b, and 0 between equal infinities."""
     tied = (a == b) & jnp.isinf(a)
     return jnp.where(tied, 0, a) - jnp.where(tied, 0, b)
 
 
-def _lesser_share(width: Array, difference: Array) -> Array:
+def _lesser_share(width: Array, lead: Array) -> Array:
     """(1 − |d|/h)/2 for h = sqrt(d² + μ²), without the cancellation."""
-    length = _length(width, difference)
-    return _square(width) / 2 / (length * (length + jnp.abs(_squarable(difference))))
+    size = length(width, lead)
+    return _square(width) / 2 / (size * (size + jnp.abs(_squarable(lead))))
 
 
 @jax.custom_jvp
-def _shares(width: Array, difference: Array) -> tuple[Array, Array]:
+def _shares(width: Array, lead: Array) -> tuple[Array, Array]:
     """The slopes of `maximum` in a and in b."""
-    lesser = _lesser_share(width, difference)
-    ahead = difference > 0
+    lesser = _lesser_share(width, lead)
+    ahead = lead > 0
     return jnp.where(ahead, 1 - lesser, lesser), jnp.where(ahead, lesser, 1 - lesser)
 
 
 @_shares.defjvp
 def _shares_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
-    length = _length(*primals)
-    change = (primals[0] / length) ** 2 / (2 * length) * tangents[1]  # μ²/(2h³)
+    size = length(*primals)
+    change = (primals[0] / size) ** 2 / (2 * size) * tangents[1]  # μ²/(2h³)
     return _shares(*primals), (change, -change)
 
 
 @jax.custom_jvp
 def maximum(width: Array, a: Array, b: Array) -> Array:
     """(a + b + sqrt((a − b)² + μ²))/2."""
-    difference = _difference(a, b)
-    return jnp.maximum(a, b) + _lesser_share(width, difference) * _length(width, difference)
+    lead = difference(a, b)
+    return jnp.maximum(a, b) + _lesser_share(width, lead) * length(width, lead)
 
 
 @maximum.defjvp
 def _maximum_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     width, a, b = primals
-    first, second = _shares(width, _difference(a, b))
+    first, second = _shares(width, difference(a, b))
     return maximum(*primals), first * tangents[1] + second * tangents[2]
 
 
@@ -128,38 +128,38 @@ def clamp(width: Array, z: Array, low: Array, high: Array) -> Array:
     """low + (z − low)₊ − (z − high)₊, which stays between the limits at any width."""
     low = jnp.minimum(low, high)
     # The function is symmetric. Reflecting the upper half keeps the two terms from cancelling.
-    upper = _difference(high, z) < _difference(z, low)
+    upper = difference(high, z) < difference(z, low)
     z, near, far = (
         jnp.where(upper, -z, z),
         jnp.where(upper, -high, low),
         jnp.where(upper, -low, high),
     )
-    beyond = _difference(z, far)
+    beyond = difference(z, far)
     value = maximum(width, z, near) - maximum(width, beyond, jnp.zeros((), z.dtype))
     return jnp.where(upper, -value, value)
 
 
-def _exponentials(width: Array, z: Array, axes: tuple[int, ...]) -> tuple[Array, Array]:
+def exponentials(width: Array, z: Array, axes: tuple[int, ...]) -> tuple[Array, Array]:
     """The maximum m, and exp((z − m)/μ)."""
     top = lax.stop_gradient(jnp.max(z, axes, keepdims=True))
     # XLA may round z differently in the maximum and in the difference. The limits keep the sum
     # positive and finite when μ is smaller than that rounding.
     limit = -math.log(float(jnp.finfo(z.dtype).tiny))
-    ratio = _difference(z, top) / jnp.maximum(width, float(jnp.finfo(z.dtype).tiny))
+    ratio = difference(z, top) / jnp.maximum(width, float(jnp.finfo(z.dtype).tiny))
     return top, jnp.exp(jnp.clip(ratio, -0.9 * limit, 0.1 * limit))
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(2,))
 def reduce_max(width: Array, z: Array, axes: tuple[int, ...]) -> Array:
     """μ·logsumexp(z/μ)."""
-    top, terms = _exponentials(width, z, axes)
+    top, terms = exponentials(width, z, axes)
     return jnp.squeeze(top, axes) + width * jnp.log(jnp.sum(terms, axes))
 
 
 @reduce_max.defjvp
 def _reduce_max_jvp(axes: tuple[int, ...], primals: Any, tangents: Any) -> tuple[Array, Array]:
     width, z = primals
-    _, terms = _exponentials(lax.stop_gradient(width), z, axes)
+    _, terms = exponentials(lax.stop_gradient(width), z, axes)
     slope = jnp.sum(terms * tangents[1], axes) / jnp.sum(terms, axes)
     return reduce_max(width, z, axes), slope
 

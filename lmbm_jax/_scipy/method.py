@@ -9,14 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike
 
-from lmbm_jax import _problem
-from lmbm_jax._input.settings import MAX_EVALUATIONS, MEMORY, OPTIONS, count, flag, task_of
-from lmbm_jax._method.box import Box
-from lmbm_jax._method.options import Options
-from lmbm_jax._method.state import Task
-from lmbm_jax._method.status import Status
+from lmbm_jax._algebra.box import Box
+from lmbm_jax._call.problem import prepare
+from lmbm_jax._call.settings import MAX_EVALUATIONS, MEMORY, OPTIONS, count, flag, task_of
+from lmbm_jax._messages import message_of
+from lmbm_jax._options import Options
 from lmbm_jax._scipy.on_host import Numbers, Opaque, Point, Stepper, Traced
-from lmbm_jax._solution import message_of
+from lmbm_jax._status import Status
+from lmbm_jax._task import Task
 from lmbm_jax._watching import wants_result
 
 if TYPE_CHECKING:
@@ -137,7 +137,7 @@ def _run(
     while (status := Status(int(stepper.state.status))) is Status.RUNNING:
         if maxiter is not None and steps >= maxiter:
             status = Status.MAX_EVALUATIONS
-            return status, message_of(status, False).replace("max_evaluations", "maxiter")
+            return status, _message(stepper, status, "maxiter")
         stepper.step()
         before, steps = steps, int(stepper.state.iterations)
         if callback is None or steps == before:
@@ -153,10 +153,13 @@ def _run(
         except StopIteration:
             status = Status.STOPPED_BY_CALLBACK
             break
-    message = message_of(status, False).replace("max_evaluations", "maxfun")
-    if stepper.epsilon > _DOUBLE and status in (Status.STALLED, Status.MAX_EVALUATIONS):
-        message += " `fun` returns less than float64, which limits the accuracy."
-    return status, message
+    return status, _message(stepper, status, "maxfun")
+
+
+def _message(stepper: Stepper, status: Status, budget: str) -> str:
+    narrow = "`fun` returns less than float64, which limits the accuracy."
+    precision = narrow if stepper.epsilon > _DOUBLE else None
+    return message_of(status, *stepper.error(), (), precision).replace("max_evaluations", budget)
 
 
 class _Oracle:
@@ -212,7 +215,7 @@ def _traced(fun: Callable[..., Any], x0: Numbers, args: tuple[Any, ...], **setti
     f = partial(_squeezed)
     try:
         with jax.enable_x64(True):
-            problem, variables, _ = _problem.prepare(
+            problem, variables, _ = prepare(
                 f, x0, (fun, args), has_aux=False, jac=False, history=False, **settings
             )
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:

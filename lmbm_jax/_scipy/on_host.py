@@ -7,14 +7,16 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from lmbm_jax import _driver, _problem, _run
-from lmbm_jax._method import line_search
-from lmbm_jax._method import step as method
-from lmbm_jax._method.line_search import Search
-from lmbm_jax._method.state import State, Task, Value
-from lmbm_jax._method.status import Status
-from lmbm_jax._method.vector import Flag, Vector
-from lmbm_jax._problem import Problem
+from lmbm_jax._algebra.vector import Flag, Vector
+from lmbm_jax._bundle import line_search
+from lmbm_jax._bundle import step as method
+from lmbm_jax._bundle.line_search import Search
+from lmbm_jax._bundle.state import State
+from lmbm_jax._call.problem import Problem
+from lmbm_jax._run import driver, outcome, relay
+from lmbm_jax._run.relay import Run
+from lmbm_jax._status import Status
+from lmbm_jax._task import Task, Value
 
 Numbers = Float[np.ndarray, " n"]
 
@@ -29,7 +31,7 @@ class Stepper(Protocol):
     """It starts with f evaluated at x0. No method leaves the x64 flag on for the user's code."""
 
     @property
-    def state(self) -> State: ...
+    def state(self) -> State | Run: ...
 
     @property
     def epsilon(self) -> float: ...
@@ -39,6 +41,10 @@ class Stepper(Protocol):
     def iterate(self) -> tuple[Numbers, float]: ...
 
     def best(self) -> Point: ...
+
+    def error(self) -> tuple[float, bool]:
+        """The estimated error, and whether rounding is the limit."""
+        ...
 
 
 class Opaque:
@@ -77,39 +83,45 @@ class Opaque:
     def best(self) -> Point:
         return self._best
 
+    def error(self) -> tuple[float, bool]:
+        return np.inf, False
+
 
 class Traced:
     """For a function that JAX has traced, which takes the same steps as in `solve`."""
 
     def __init__(self, problem: Problem, variables: list[Array]) -> None:
-        self._objective, self._task = problem.objective, problem.task
-        self.epsilon = problem.task.epsilon
+        self._objective, self.epsilon = problem.objective, problem.task.epsilon
+        self._driver = driver.Driver(problem.objective, problem.task, in_place=True)
         with jax.enable_x64(True):
-            self._run = _problem.begin(problem, variables)
+            self.state = outcome.begin(problem, variables)
         self.step()
 
-    @property
-    def state(self) -> State:
-        return self._run.state
-
     def step(self) -> None:
-        limit = np.int32(int(self.state.evaluations) + 1)
         with jax.enable_x64(True):
-            self._run = _driver.advance_in_place(self._objective, self._task, self._run, limit)
+            self.state = self._driver.advance(
+                self.state, np.int32(driver.counts(self.state)[1] + 1)
+            )
 
     def iterate(self) -> tuple[Numbers, float]:
         with jax.enable_x64(True):
-            return np.array(self.state.x[0]), float(_true_value(self._objective, self._run))
+            x, value = _iterate(self._objective, self.state)
+            return np.array(x[0]), float(value)
 
     def best(self) -> Point:
         with jax.enable_x64(True):
-            run = _driver.interrupt(self._objective, self._run, np.True_, Status.MAX_EVALUATIONS)
-            x = run.best.x
+            x = driver.stop(self._objective, self.state, np.True_, Status.MAX_EVALUATIONS).best.x
             value, subgradient = _exact(self._objective, x)
             return Point(np.array(x[0]), float(value), np.array(subgradient[0]))
 
+    def error(self) -> tuple[float, bool]:
+        with jax.enable_x64(True):
+            error, is_limited = _error(self._objective, self.state)
+            return float(error), bool(is_limited)
 
-_true_value = jax.jit(_run.true_value)
+
+_iterate = jax.jit(lambda objective, run: (run.position.x, relay.true_value(objective, run)))
+_error = jax.jit(lambda objective, run: (relay.error_estimate(objective, run), run.is_limited))
 _exact = jax.jit(lambda objective, x: objective.exact(x))
 
 
@@ -120,7 +132,9 @@ def _with_search(state: State, task: Task) -> tuple[State, Search, Vector]:
 
 @jax.jit(static_argnums=2)
 def _begin(x: Array, task: Task, memory: int) -> tuple[State, Search, Vector]:
-    return _with_search(_run.begin((x,), task, x.dtype, memory).state, task)
+    state = relay.begin((x,), task, x.dtype, memory, None).bundle
+    assert state is not None
+    return _with_search(state, task)
 
 
 @jax.jit

@@ -1,0 +1,1 @@
+"""The algebra that both engines share: vectors, correction pairs, their products, and the box."""

@@ -1,0 +1,105 @@
+"""Vectors as tuples of blocks.
+
+A block is a flat array, or an array that keeps its shape because it is spread over devices. No
+function here moves a block: the only communication is the sum of a product over the devices.
+"""
+
+import functools
+import math
+import operator
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+Vector = tuple[Float[Array, "..."], ...]
+Rows = tuple[Float[Array, "slots ..."], ...]
+Scalar = Float[Array, ""]
+Flag = Bool[Array, ""]
+
+# On a GPU, float32 products are otherwise rounded to ten bits.
+matmul = functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST)
+
+
+def each(function: Callable[..., Array], *vectors: tuple[Array, ...]) -> Vector:
+    return tuple(map(function, *vectors))
+
+
+def total(function: Callable[..., Array], *vectors: tuple[Array, ...]) -> Array:
+    return functools.reduce(operator.add, map(function, *vectors))
+
+
+def _is_plain(block: Array) -> bool:
+    """Whether a matrix product, the fastest form on a CPU, takes the block as it is."""
+    return block.ndim == 1 and not any(jax.typeof(block).sharding.spec)
+
+
+def dot(left: Vector, right: Vector) -> Scalar:
+    return total(lambda a, b: matmul(a, b) if _is_plain(a) else jnp.sum(a * b), left, right)
+
+
+def norm(vector: Vector) -> Scalar:
+    return jnp.sqrt(dot(vector, vector))
+
+
+def size(vector: Vector) -> int:
+    return sum(block.size for block in vector)
+
+
+def subtract(left: Vector, right: Vector) -> Vector:
+    return each(jnp.subtract, left, right)
+
+
+def select(condition: Flag, chosen: Vector, otherwise: Vector) -> Vector:
+    return each(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
+
+
+def zeros_like(vector: Vector) -> Vector:
+    return each(jnp.zeros_like, vector)
+
+
+def project(rows: Rows, vector: Vector) -> Float[Array, " slots"]:
+    """The product of each row with the vector."""
+
+    def product(matrix: Array, block: Array) -> Array:
+        if _is_plain(block):
+            return matmul(matrix, block)
+        return jnp.sum(matrix * block[None], axis=tuple(range(1, matrix.ndim)))
+
+    return total(product, rows, vector)
+
+
+def combine(weights: Float[Array, " slots"], rows: Rows) -> Vector:
+    """The weighted sum of the rows."""
+
+    def weighted(matrix: Array) -> Array:
+        if matrix.ndim == 2:
+            return matmul(weights, matrix)
+        # For a product, XLA would flatten the rows, and copy them all to do so.
+        return total(jnp.multiply, tuple(weights), tuple(matrix))
+
+    return each(weighted, rows)
+
+
+def pattern(like: Vector, seed: Array | int = 0) -> Vector:
+    """Fixed, irregular numbers in (−1, 1), with a root mean square of about 0.58."""
+
+    def scramble(block: Array, offset: int) -> Array:
+        index = jnp.zeros_like(block, dtype=jnp.uint32) + jnp.uint32(offset % 2**32)
+        for axis in range(block.ndim):
+            stride = jnp.uint32(math.prod(block.shape[axis + 1 :]) % 2**32)
+            index += stride * lax.broadcasted_iota(jnp.uint32, block.shape, axis)
+        # A multiplicative hash: unlike jax.random, it compiles to one short loop.
+        index = (index ^ (jnp.uint32(0x7FEB352D) * jnp.uint32(seed))) * jnp.uint32(0x9E3779B1)
+        index = (index ^ (index >> 15)) * jnp.uint32(0x85EBCA6B)
+        return ((index >> 16).astype(block.dtype) + 0.5) / 2**15 - 1
+
+    return tuple(scramble(block, 1 + size(like[:at])) for at, block in enumerate(like))
+
+
+def ratio(numerator: Array | float, denominator: Array, otherwise: Array | float = 0.0) -> Array:
+    """The quotient where the denominator is positive. It never divides by zero."""
+    positive = denominator > 0
+    return jnp.where(positive, numerator / jnp.where(positive, denominator, 1), otherwise)

@@ -1,0 +1,123 @@
+"""The user's function as the method's oracles."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from lmbm_jax._algebra.conjugate import Operator
+from lmbm_jax._algebra.vector import Vector
+from lmbm_jax._call.layout import Layout, at_least_single, layout_of
+from lmbm_jax._call.tracing import Call, trace
+from lmbm_jax._call.trees import Skeleton
+from lmbm_jax._program import Program
+from lmbm_jax._task import Value
+
+Widths = Float[Array, " sites"]
+
+
+class Objective(eqx.Module):
+    """All the arrays that f uses are in `data`, so new ones never compile again."""
+
+    data: tuple[Array, ...]
+    program: Program = eqx.field(static=True)
+    layout: Layout = eqx.field(static=True)
+    value_dtype: np.dtype = eqx.field(static=True)  # as f returns it
+    jac: bool = eqx.field(static=True)
+    aux: Skeleton = eqx.field(static=True)
+
+    @property
+    def epsilon(self) -> float:
+        """The precision of the coarsest float type in x and f."""
+        return max(float(jnp.finfo(each).eps) for each in (*self.layout.dtypes, self.value_dtype))
+
+    @property
+    def sites(self) -> int:
+        return self.program.sites
+
+    @property
+    def is_transparent(self) -> bool:
+        """Whether the smoothing rules reach every kink."""
+        return not (self.jac or self.program.hidden)
+
+    @property
+    def suits_stages(self) -> bool:
+        """Whether there are kinks to smooth, or none at all."""
+        return self.sites > 0 or self.is_transparent
+
+    def outputs(self, x: Vector) -> tuple[Value, list[Array]]:
+        """f as written, and the arrays of its aux."""
+        value, *rest = self.program.as_written(self.layout.unpack(x), self.data)
+        return _widened(value), rest[len(self.layout.shapes) if self.jac else 0 :]
+
+    def exact(self, x: Vector) -> tuple[Value, Vector]:
+        """f and a subgradient."""
+        if not self.jac:
+            return self._differentiate(lambda x: (self.program.exact(x, self.data), None), x)[:2]
+        value, *rest = self.program.as_written(self.layout.unpack(x), self.data)
+        return _widened(value), self.layout.pack_gradient(rest[: len(self.layout.shapes)])
+
+    def measure(self, x: Vector) -> tuple[Value, Vector, Widths]:
+        """As `exact`, with the size of the input to each site of kinks."""
+        return self._differentiate(lambda x: self.program.measure(x, self.data), x)
+
+    def smoothed(self, x: Vector, widths: Widths) -> tuple[Value, Vector]:
+        """The smoothed copy and its gradient. If there are fewer widths than sites, they repeat."""
+        return self._copy(x, widths, stiff=False)
+
+    def shares(self, x: Vector, widths: Widths) -> tuple[Widths, Widths]:
+        return self.program.shares(self.layout.unpack(x), self.data, self._for_sites(widths))
+
+    def curvature(self, x: Vector, widths: Widths) -> Operator:
+        """Products with the Hessian of the stiff copy, or NaN if JAX cannot give them."""
+        try:
+            return jax.linearize(lambda x: self._copy(x, widths, stiff=True)[1], x)[1]
+        except Exception:  # a callback, say, that `jax.grad` passes by a rule of the user's
+            return lambda v: tuple(block * jnp.nan for block in v)
+
+    def _copy(self, x: Vector, widths: Widths, *, stiff: bool) -> tuple[Value, Vector]:
+        run = partial(self.program.smoothed, widths=self._for_sites(widths), stiff=stiff)
+        return self._differentiate(lambda x: (run(x, self.data), None), x)[:2]
+
+    def _for_sites(self, widths: Widths) -> Widths:
+        least = 2 * float(jnp.finfo(widths.dtype).tiny) ** 0.5
+        return jnp.maximum(jnp.resize(widths, (self.sites,)), least)
+
+    def _differentiate(
+        self, run: Callable[[list[Array]], tuple[list[Any], Any]], x: Vector
+    ) -> tuple[Value, Vector, Any]:
+        def value_of(leaves: list[Array]) -> tuple[Array, Any]:
+            outputs, extra = run(leaves)
+            return outputs[0], extra
+
+        (value, extra), gradient = jax.value_and_grad(value_of, has_aux=True)(self.layout.unpack(x))
+        return _widened(value), self.layout.pack_gradient(gradient), extra
+
+
+def as_given(call: Call, variables: Sequence[Array]) -> Objective:
+    """The objective on the variables' own types."""
+    program, data, value_dtype, aux = trace(call, variables)
+    data = tuple(each if isinstance(each, jax.Array) else jnp.asarray(each) for each in data)
+    return Objective(data, program, layout_of(variables), value_dtype, call.jac, aux)
+
+
+def widened(call: Call, variables: Sequence[Array]) -> Objective | None:
+    """The objective with float32 for half-precision variables, if there are any and f allows it."""
+    wide = [leaf.astype(at_least_single(leaf.dtype)) for leaf in variables]
+    if all(a.dtype == b.dtype for a, b in zip(wide, variables, strict=True)):
+        return None
+    try:
+        objective = as_given(call, wide)
+    except (TypeError, ValueError):  # a convolution, say, takes no mixed types
+        return None
+    return replace(objective, layout=replace(objective.layout, apart=layout_of(variables).apart))
+
+
+def _widened(value: Array) -> Value:
+    return jnp.asarray(value).astype(at_least_single(value.dtype))

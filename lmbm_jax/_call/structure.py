@@ -1,0 +1,130 @@
+"""Choosing the form of an objective's Hessian, and how long to wait before paying for it."""
+
+import functools
+import itertools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax.extend import core
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+from lmbm_jax._algebra.forms import Banded, Dense, Diagonal, Form
+from lmbm_jax._call.layout import Layout
+from lmbm_jax._call.objective import Objective
+from lmbm_jax._call.trees import is_traced
+from lmbm_jax._program import Program
+from lmbm_jax._program.sparsity import hessian_pattern
+from lmbm_jax._smooth.review import least_patience
+
+# A Hessian is dense up to the first size without a look for a band, and up to the second if none is
+# found.
+SMALL, DENSE = 128, 4096
+# A band may be this wide at any size. A wider one must keep to so many entries, and its
+# factorization to so many operations.
+NARROW, BAND_ENTRIES, BAND_WORK = 16, 2**24, 4e9
+# The most entries that a batch of products may give any value of the program.
+DENSE_BATCH, BAND_BATCH = 2**21, 2**17
+# The most steps that a stage gets before it counts as slow.
+MOST_PATIENCE = 1000
+
+
+class Structure(NamedTuple):
+    form: Form | None  # None while Newton steps are not compiled
+    patience: np.int32  # quasi-Newton steps that cost about as much as a stage of Newton steps
+    is_read: np.bool_ = np.True_
+
+
+def unread(objective: Objective) -> Structure:
+    """With a patience that no structure goes below."""
+    return Structure(None, np.int32(least_patience(_size(objective.layout))), np.False_)
+
+
+def structure_of(objective: Objective) -> Structure:
+    """Indices among the data count if they are known, as they are unless `jit` traces them."""
+    program, layout = objective.program, objective.layout
+    structure, needs_indices = _without_indices(program, layout)
+    indices = [
+        each if jnp.issubdtype(each.dtype, jnp.integer) and not is_traced(each) else None
+        for each in objective.data
+    ]
+    if needs_indices and any(each is not None for each in indices):
+        return _choose(program, layout, indices.__getitem__)
+    return structure
+
+
+@functools.lru_cache(maxsize=16)
+def _without_indices(program: Program, layout: Layout) -> tuple[Structure, bool]:
+    asked: list[int] = []
+    return _choose(program, layout, asked.append), bool(asked)
+
+
+def _choose(program: Program, layout: Layout, data: Callable[[int], Any]) -> Structure:
+    size = _size(layout)
+    if not any(layout.apart):
+        breadth = _breadth(program, layout)
+        if size > SMALL and (found := _band(program, layout, data)) is not None:
+            order, width = found
+            places = None if order is None else np.argsort(order).astype(np.int32)
+            patience = min(
+                least_patience(size) + 2 * width + width**2 // 16, 40 + size // 2, MOST_PATIENCE
+            )
+            form = Banded(order, places, width, max(1, BAND_BATCH // breadth))
+            return Structure(form, np.int32(patience))
+        if size <= DENSE:
+            patience = min(40 + size // 2, MOST_PATIENCE)
+            return Structure(Dense(max(1, DENSE_BATCH // breadth)), np.int32(patience))
+    return Structure(Diagonal(), np.int32(MOST_PATIENCE))
+
+
+def _band(
+    program: Program, layout: Layout, data: Callable[[int], Any]
+) -> tuple[np.ndarray | None, int] | None:
+    """An order of the variables, or None for their own, and the half-width in that order."""
+    size, sizes = _size(layout), list(map(math.prod, layout.shapes))
+    widest = min(max(NARROW, min(BAND_ENTRIES // size, int((BAND_WORK / size) ** 0.5))), size // 8)
+    # A large array that is long in two directions is nearly always coupled in both.
+    is_broad = any(sorted(shape)[-2:-1] > [widest] for shape in layout.shapes) and size > DENSE
+    if is_broad or sum(sizes) != size:
+        return None
+    ends = list(itertools.accumulate(sizes, initial=0))
+    count = len(program.listing.constants + program.listing.inputs) - len(sizes)
+    arguments = program.arrange(
+        list(map(range, ends, ends[1:])), [functools.partial(data, at) for at in range(count)]
+    )
+    pattern = hessian_pattern(program.listing, arguments, widest + 1)
+    if pattern is None:
+        return None
+    rows, columns = pattern.nonzero()
+    order, width = None, int(np.abs(rows - columns).max())
+    if width > np.diff(pattern.indptr).max() // 2:  # otherwise no order is better
+        other = reverse_cuthill_mckee(pattern.tocsr(), symmetric_mode=True).astype(np.int32)
+        places = np.argsort(other)
+        if (narrower := int(np.abs(places[rows] - places[columns]).max())) < width:
+            order, width = other, narrower
+    return (order, width) if width <= widest else None
+
+
+def _size(layout: Layout) -> int:
+    pairs = zip(layout.shapes, layout.dtypes, strict=True)
+    return sum(math.prod(shape) * (1 + (dtype.kind == "c")) for shape, dtype in pairs)
+
+
+def _breadth(program: Program, layout: Layout) -> int:
+    """The most entries of a value that depends on x."""
+
+    def largest(equation: core.JaxprEqn) -> int:
+        bodies = core.jaxprs_in_params(equation.params)
+        inner = [largest(each) for body in bodies for each in body.eqns]
+        own = [getattr(each.aval, "size", 1) for each in equation.outvars]
+        return max([*own, *inner, 1])
+
+    listing, breadth = program.listing, _size(layout)
+    varying = set(listing.inputs[: len(layout.shapes)])
+    for equation in listing.equations:
+        if any(not isinstance(atom, core.Literal) and atom in varying for atom in equation.invars):
+            varying.update(equation.outvars)
+            breadth = max(breadth, largest(equation))
+    return breadth

@@ -1,0 +1,145 @@
+"""Turning the user's function into a `Program`, and checking what it returns."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from lmbm_jax._call import trace_cache
+from lmbm_jax._call.captured import captured
+from lmbm_jax._call.trees import Skeleton, is_traced, split
+from lmbm_jax._call.variables import Frame, as_vector
+from lmbm_jax._program import Program, read
+
+# Python numbers are traced if `f` allows it, so that a new value does not compile again. A size or
+# a flag may have to be known, so these are tried in turn.
+_TRACED_NUMBERS = ((int, float, complex), (float, complex), ())
+
+
+class Call(NamedTuple):
+    """f(x, *args), but for the variables."""
+
+    f: Callable[..., Any]
+    frame: Frame
+    args: tuple[Any, ...]
+    has_aux: bool
+    jac: bool
+
+
+class Trace(NamedTuple):
+    """The program's outputs are the value, the subgradient if `jac`, and the arrays of aux."""
+
+    program: Program
+    data: tuple[Any, ...]
+    value_dtype: np.dtype
+    aux: Skeleton
+
+
+def trace(call: Call, variables: Sequence[Array]) -> Trace:
+    attempts = []
+    for kinds in _TRACED_NUMBERS:
+        inputs, skeleton = split(
+            (call.f, call.frame, call.args),
+            lambda leaf, kinds=kinds: eqx.is_array(leaf) or isinstance(leaf, kinds),
+        )
+        if attempts and len(inputs) == len(attempts[-1][0]):
+            continue
+        key = trace_cache.key(skeleton, [*variables, *inputs], call.has_aux, call.jac)
+        if (known := trace_cache.load(key, skeleton)) is not None:
+            return known._replace(data=(*known.data, *inputs))
+        attempts.append((inputs, skeleton, key))
+
+    def attempt(inputs: list[Any], skeleton: Skeleton, key: Any) -> Trace:
+        before = captured(skeleton.leaves)
+        fresh = _trace(call, skeleton, variables, inputs)
+        if not is_traced(fresh.data):
+            trace_cache.store(key, skeleton, before, fresh)
+        return fresh._replace(data=(*fresh.data, *inputs))
+
+    for each in attempts[:-1]:
+        try:
+            return attempt(*each)
+        except Exception:  # a fault in `f` itself is raised by the last attempt
+            continue
+    return attempt(*attempts[-1])
+
+
+def _trace(call: Call, skeleton: Skeleton, variables: Sequence[Array], inputs: list[Any]) -> Trace:
+    aux_skeletons = []
+    has_aux, jac = call.has_aux, call.jac
+
+    def objective(variables: list[Array], inputs: list[Any]) -> list[Any]:
+        f, frame, args = skeleton.fill(inputs)
+        result, subgradient, aux = f(frame.fill(variables), *args), [], None
+        if jac:
+            result, subgradient = _pair(result, "`jac=True`", "(value, subgradient)")
+            subgradient = _checked_subgradient(subgradient, frame, variables)
+        if has_aux:
+            result, aux = _pair(result, "`has_aux=True`", "(value, aux)")
+        arrays, aux_skeleton = split(aux)
+        aux_skeletons.append(aux_skeleton)
+        return [_checked_value(result), *subgradient, *arrays]
+
+    try:
+        jaxpr = jax.make_jaxpr(objective)(list(variables), inputs)
+    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
+        error.add_note(
+            "lmbm_jax traces `f`, so write it with jax.numpy and jax.lax. For NumPy code or a "
+            "simulator, use scipy.optimize.minimize(..., method=lmbm_jax.scipy_method)."
+        )
+        raise
+    program = read(jaxpr, 0 if jac else len(variables))
+    return Trace(program, tuple(jaxpr.consts), jaxpr.out_avals[0].dtype, aux_skeletons[0])
+
+
+def _pair(result: Any, setting: str, form: str) -> tuple[Any, Any]:
+    if not isinstance(result, tuple | list) or len(result) != 2:
+        raise TypeError(
+            f"With {setting}, `f` must return a pair {form}, but it returned {_describe(result)}. "
+            "With both `jac` and `has_aux`, the form is ((value, aux), subgradient)."
+        )
+    return result[0], result[1]
+
+
+def _checked_value(value: Any) -> Array:
+    if isinstance(value, tuple | list):
+        raise TypeError(
+            f"`f` must return one real scalar, but it returned {_describe(value)}. Pass "
+            "`has_aux=True` for (value, aux), or `jac=True` for (value, subgradient)."
+        )
+    if not eqx.is_array_like(value) or np.ndim(value) != 0:
+        raise TypeError(
+            f"`f` must return one real scalar, but it returned {_describe(value)}. Reduce it, as "
+            "with `jnp.sum` or `jnp.max`; to solve several problems at once, use `jax.vmap`."
+        )
+    value = jnp.asarray(value)
+    if jnp.iscomplexobj(value):
+        raise TypeError("`f` must return a real scalar, not a complex one. Take `abs` or `.real`.")
+    return value if jnp.issubdtype(value.dtype, jnp.floating) else value.astype(float)
+
+
+def _checked_subgradient(subgradient: Any, frame: Frame, variables: list[Array]) -> list[Array]:
+    try:
+        leaves = [jnp.asarray(leaf) for leaf in frame.pick(as_vector(subgradient))]
+    except (TypeError, ValueError) as error:
+        message = "With `jac=True`, `f` must return a subgradient with the structure of `x0`."
+        raise TypeError(f"{message} {error}") from None
+    for name, leaf, variable in zip(frame.names(), leaves, variables, strict=True):
+        if leaf.shape != variable.shape:
+            raise ValueError(
+                f"With `jac=True`, `f` returned a subgradient of shape {leaf.shape} for {name}, "
+                f"which has shape {variable.shape}."
+            )
+    return leaves
+
+
+def _describe(value: Any) -> str:
+    if eqx.is_array(value):
+        return f"an array of shape {value.shape}"
+    if isinstance(value, tuple | list):
+        return f"a {type(value).__name__} of length {len(value)}"
+    return "None" if value is None else f"a {type(value).__name__}"

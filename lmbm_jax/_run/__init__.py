@@ -1,0 +1,1 @@
+"""Who goes next, the loop, and its history."""

@@ -1,0 +1,129 @@
+"""The loop of each engine. It ends with the engine's work, or at `limit` evaluations or more.
+
+Where the limits fall has no effect on a run.
+"""
+
+from dataclasses import replace
+
+import jax.numpy as jnp
+from jax import lax
+
+from lmbm_jax._algebra.branching import any_lane, in_lanes, when
+from lmbm_jax._algebra.vector import Flag
+from lmbm_jax._bundle import state as bundle_states
+from lmbm_jax._bundle import step as bundle_steps
+from lmbm_jax._call.objective import Objective
+from lmbm_jax._call.structure import Structure
+from lmbm_jax._run import history as histories
+from lmbm_jax._run import relay
+from lmbm_jax._run.history import History
+from lmbm_jax._run.relay import Run
+from lmbm_jax._smooth import review
+from lmbm_jax._smooth import step as smooth_steps
+from lmbm_jax._smooth.state import Next, State
+from lmbm_jax._status import Kind, Status, is_status
+from lmbm_jax._task import Count, Report, Task
+
+Staged = tuple[State, History | None]
+Bundled = tuple[bundle_states.State, History | None]
+
+
+def both(
+    objective: Objective, structure: Structure | None, task: Task, run: Run, limit: Count
+) -> Run:
+    if run.smooth is not None and structure is not None:
+        smooth, history = stages(objective, structure, task, (run.smooth, run.history), limit)
+        run = Run(smooth, run.bundle, history)
+    return bundle(objective, task, run, limit)
+
+
+def stages(
+    objective: Objective, structure: Structure, task: Task, start: Staged, limit: Count
+) -> Staged:
+    """It also ends where it needs more of the structure than it was given.
+
+    Under `vmap`, lanes wait for each other at each review.
+    """
+    form, patience, is_read = structure
+
+    def may_step(state: State) -> Flag:
+        is_next = (state.next == Next.RESTART) | (state.next == Next.STEP)
+        is_next &= state.is_running & (state.evaluations < limit)
+        return is_next if form is not None else is_next & ~smooth_steps.needs_curvature(state)
+
+    def may_look(state: State) -> Flag:
+        """A review belongs to the step before it, whatever the limit."""
+        is_due = (state.next == Next.REVIEW) & (is_read | (state.stage.steps < patience))
+        is_due |= (state.next <= Next.PROBE) & (state.evaluations < limit)
+        return state.is_running & is_due
+
+    def step(old: Staged) -> Staged:
+        state, history = smooth_steps.step(objective, form, task, old[0]), old[1]
+        if history is not None:
+            history = _recorded(objective, history, state)
+        # A lane that waits only writes to its spare slot. So the pairs are exempt from the
+        # selection, which would copy them.
+        bare = [(_with_pairs(each[0], None), each[1]) for each in ((state, history), old)]
+        kept, history = in_lanes(may_step(old[0]), *bare)
+        return _with_pairs(kept, state), history
+
+    def look(old: Staged) -> Staged:
+        state, history = review.review(objective, task, old[0], patience), old[1]
+        if history is not None:
+            history = _reviewed(objective, history, old[0], state)
+        return state, history
+
+    def run_stage(staged: Staged) -> Staged:
+        state, history = lax.while_loop(lambda each: any_lane(may_step(each[0])), step, staged)
+        bare = _with_pairs(state, None), history
+        kept, history = when(may_look(state), lambda: look(bare), bare)
+        return _with_pairs(kept, state), history
+
+    return lax.while_loop(
+        lambda each: any_lane(may_step(each[0]) | may_look(each[0])), run_stage, start
+    )
+
+
+def bundle(objective: Objective, task: Task, run: Run, limit: Count) -> Run:
+    start, own_task = relay.handed_over(task, run)
+    earlier = 0 if run.smooth is None else run.smooth.evaluations
+    is_due = True if run.smooth is None else relay.is_due(run.smooth)
+
+    def may_step(state: bundle_states.State) -> Flag:
+        is_running = is_status(state.status, Status.RUNNING)
+        return is_due & is_running & (earlier + state.evaluations < limit)
+
+    def step(old: Bundled) -> Bundled:
+        state, history = bundle_steps.step(objective.exact, old[0], own_task), old[1]
+        if history is not None:
+            measures = state.direction.desired_decrease, state.stationarity
+            counted = earlier + state.evaluations
+            history = histories.record(history, state.value, counted, state.report, *measures, 0.0)
+        bare = [(replace(each[0], pairs=None), each[1]) for each in ((state, history), old)]
+        kept, history = in_lanes(may_step(old[0]), *bare)
+        return replace(kept, pairs=state.pairs), history
+
+    ended = lax.while_loop(lambda each: any_lane(may_step(each[0])), step, (start, run.history))
+    return relay.handed_back(objective, task, run, *ended)
+
+
+def _with_pairs(state: State, source: State | None) -> State:
+    return replace(state, memory=replace(state.memory, pairs=source and source.memory.pairs))
+
+
+def _recorded(objective: Objective, history: History, state: State) -> History:
+    value = relay.true_value(objective, Run(state, None, None))
+    measures = state.evidence.decrement, state.estimate.error, state.stage.level
+    return histories.record(history, value, state.evaluations, state.report, *measures)
+
+
+def _reviewed(objective: Objective, history: History, old: State, new: State) -> History:
+    """The first evaluation gets a row, and so does the return from the copies to f itself."""
+    zero = jnp.zeros_like(new.report.gain)
+    has_row = (old.next == Next.EVALUATE) | ((new.next == Next.END) & (objective.sites > 0))
+    measures = new.evidence.decrement, new.estimate.error, zero
+    report = Report(jnp.int32(Kind.RESTART), zero, zero)
+    added = histories.record(history, new.value, new.evaluations, report, *measures)
+    is_probe = old.next == Next.PROBE
+    counted = histories.recount(history, new.evaluations, ~is_probe)
+    return when(has_row, lambda: added, counted)

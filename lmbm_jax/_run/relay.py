@@ -1,0 +1,225 @@
+"""Who goes next: the Smooth engine first, and the Bundle engine if that cannot vouch."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import DTypeLike
+
+from lmbm_jax._algebra import box as boxes
+from lmbm_jax._algebra import vector
+from lmbm_jax._algebra.branching import choose, when
+from lmbm_jax._algebra.vector import Flag, Scalar, Vector
+from lmbm_jax._bundle import state as bundle_states
+from lmbm_jax._call import bounds
+from lmbm_jax._call.layout import at_least_single
+from lmbm_jax._call.objective import Objective
+from lmbm_jax._run import history as histories
+from lmbm_jax._run.history import History
+from lmbm_jax._smooth import accuracy
+from lmbm_jax._smooth import state as smooth_states
+from lmbm_jax._smooth.state import Next
+from lmbm_jax._status import Code, Status, first_of, is_status
+from lmbm_jax._task import Best, Count, Report, Task, Value, remember
+
+# The least evaluations in which the Bundle engine may improve on stages that rounding has ended.
+POLISH = 200
+
+
+class Position(NamedTuple):
+    """What the engine that is running, or ran last, holds."""
+
+    x: Vector
+    value: Value  # of a copy, if `level` is above 0
+    subgradient: Vector
+    level: Scalar
+    report: Report
+    status: Code
+
+
+class Run(eqx.Module):
+    """All that changes from step to step."""
+
+    smooth: smooth_states.State | None  # None for the paper's method alone
+    # None until it is needed or `with_both` is called. It borrows the pairs of `smooth`.
+    bundle: bundle_states.State | None
+    history: History | None
+
+    @property
+    def is_handed_over(self) -> Flag:
+        if self.smooth is None or self.bundle is None:
+            return jnp.bool_(self.smooth is None)
+        return is_due(self.smooth) & (self.bundle.evaluations > 0)
+
+    @property
+    def position(self) -> Position:
+        first, second = self.smooth, self.bundle
+        one = first and Position(
+            first.x, first.value, first.gradient, first.stage.level, first.report, first.status
+        )
+        if second is None:
+            assert one is not None
+            return one
+        level, slope = jnp.zeros_like(second.report.gain), second.bundle.subgradient
+        other = Position(second.x, second.value, slope, level, second.report, second.status)
+        return other if one is None else choose(self.is_handed_over, other, one)
+
+    @property
+    def status(self) -> Code:
+        if self.smooth is None or self.bundle is None:
+            return self._engines[0].status
+        return jnp.where(self.is_handed_over, self.bundle.status, self.smooth.status)
+
+    @property
+    def is_running(self) -> Flag:
+        return is_status(self.status, Status.RUNNING)
+
+    @property
+    def is_limited(self) -> Flag:
+        """Whether rounding has ended the stages."""
+        return jnp.bool_(False) if self.smooth is None else self.smooth.estimate.is_limited
+
+    @property
+    def capacity(self) -> int:
+        """The number of correction pairs."""
+        first = self._engines[0]
+        products = (
+            first.memory.products if isinstance(first, smooth_states.State) else first.products
+        )
+        return products.used.size - 1
+
+    @property
+    def iterations(self) -> Count:
+        return vector.total(lambda each: each.iterations, self._engines)
+
+    @property
+    def evaluations(self) -> Count:
+        return vector.total(lambda each: each.evaluations, self._engines)
+
+    @property
+    def best(self) -> Best:
+        first, second = self.smooth, self.bundle and bundle_states.lowest(self.bundle)
+        if first is None or second is None:
+            return second or self._engines[0].best
+        return choose(self.is_handed_over & (second.value < first.best.value), second, first.best)
+
+    @property
+    def _engines(self) -> tuple[smooth_states.State | bundle_states.State, ...]:
+        return tuple(each for each in (self.smooth, self.bundle) if each is not None)
+
+
+def begin(
+    x: Vector, task: Task, value_dtype: DTypeLike, memory: int, slots: int | None, rows: int = 0
+) -> Run:
+    """A run before any evaluation, with `slots` for sites of kinks, or None for no stages."""
+    valid = jnp.bool_(True) if task.box is None else bounds.is_valid(task.box)
+    status = first_of(
+        (~valid, Status.INVALID_BOUNDS),
+        (task.max_evaluations < 1, Status.MAX_EVALUATIONS),
+        default=Status.RUNNING,
+    )
+    x, dtype = vector.select(valid, boxes.clip(task.box, x), x), at_least_single(value_dtype)
+    history = histories.empty(rows, dtype, x[0].dtype) if rows else None
+    if slots is None:
+        state = bundle_states.init(x, memory, dtype, task.box)
+        return Run(None, replace(state, x=x, best=replace(state.best, x=x), status=status), history)
+    return Run(replace(smooth_states.init(x, memory, dtype, slots), status=status), None, history)
+
+
+def is_due(smooth: smooth_states.State) -> Flag:
+    """Whether the stages have ended without a verdict."""
+    return is_status(smooth.status, Status.RUNNING) & (smooth.next == Next.END)
+
+
+def with_both(task: Task, run: Run) -> Run:
+    """The run in the form that it keeps to its end."""
+    if run.smooth is None or run.bundle is not None:
+        return run
+    return replace(run, bundle=_successor(task, run.smooth))
+
+
+def handed_over(task: Task, run: Run) -> tuple[bundle_states.State, Task]:
+    """The state from which the Bundle engine goes on, and its task."""
+    smooth, bundle = run.smooth, run.bundle
+    if smooth is None:
+        assert bundle is not None
+        return bundle, task
+    fresh = _successor(task, smooth)
+    bundle = fresh if bundle is None else choose(bundle.evaluations > 0, bundle, fresh)
+    # Under `vmap`, an engine also steps the lanes that are with the other, and writes to the spare
+    # slot of their pairs. So both must take the same slot for spare.
+    spare = jnp.where(bundle.evaluations > 0, bundle.products.spare, smooth.memory.products.spare)
+    bundle = replace(bundle, products=replace(bundle.products, spare=spare))
+    budget = task.max_evaluations - smooth.evaluations
+    is_polish = smooth.estimate.is_limited & (task.tol > 0)
+    budget = jnp.where(is_polish, jnp.minimum(budget, POLISH + smooth.evaluations // 2), budget)
+    return replace(bundle, pairs=smooth.memory.pairs), replace(task, max_evaluations=budget)
+
+
+def handed_back(
+    objective: Objective, task: Task, run: Run, bundle: bundle_states.State, history: History | None
+) -> Run:
+    """The run with the Bundle engine's new state."""
+    if (smooth := run.smooth) is None:
+        return Run(None, bundle, history)
+    has_budget = smooth.evaluations + bundle.evaluations < task.max_evaluations
+    is_cut = is_status(bundle.status, Status.MAX_EVALUATIONS) & has_budget
+    status = first_of((is_cut, Status.STALLED), default=bundle.status)
+    if objective.is_transparent:
+        # Where rounding has defeated the curvature, the paper's test cannot see the error either.
+        is_over = is_status(status, Status.CONVERGED) | is_status(status, Status.STALLED)
+        is_over &= smooth.estimate.is_limited
+        accepts = is_over & accuracy.accepts(smooth, task, bundle_states.lowest(bundle).value)
+        status = first_of((accepts, Status.CONVERGED), (is_over, Status.STALLED), default=status)
+    products = replace(smooth.memory.products, spare=bundle.products.spare)
+    smooth = replace(smooth, memory=replace(smooth.memory, pairs=bundle.pairs, products=products))
+    return Run(smooth, replace(bundle, pairs=None, status=status), history)
+
+
+def _successor(task: Task, smooth: smooth_states.State) -> bundle_states.State:
+    capacity = Run(smooth, None, None).capacity
+    state = bundle_states.init(smooth.best.x, capacity, smooth.value.dtype, task.box)
+    units = replace(state.units, start_value=smooth.sizes.start_value)
+    return replace(state, pairs=None, units=units)
+
+
+def moved_to(run: Run, x: Vector, is_new: Flag) -> Run:
+    """The run at a point that the caller holds. If that `is_new`, it is evaluated next."""
+    smooth, bundle, is_handed_over = run.smooth, run.bundle, run.is_handed_over
+    if bundle is not None:
+        unknown = jnp.where(is_new, jnp.inf, bundle.best.value)  # the caller's choice stands
+        moved = replace(bundle, x=x, best=replace(bundle.best, value=unknown))
+        bundle = choose(is_handed_over, bundle_states.restart(moved, is_new), bundle)
+    if smooth is not None:
+        moved = choose(is_new, smooth_states.moved_to(smooth, x), replace(smooth, x=x))
+        smooth = choose(is_handed_over, smooth, moved)
+    return Run(smooth, bundle, run.history)
+
+
+def error_estimate(objective: Objective, run: Run) -> Scalar:
+    if run.smooth is None or not objective.is_transparent:
+        return jnp.full_like(run.position.level, jnp.inf)
+    return accuracy.error_at(run.smooth.estimate, run.best.value)
+
+
+def true_value(objective: Objective, run: Run) -> Value:
+    """f itself at the iterate. In a smoothed stage, that is an uncounted evaluation."""
+    here = run.position
+    if run.smooth is None or not objective.sites:
+        return here.value
+    return when(here.level > 0, lambda: objective.outputs(here.x)[0], here.value)
+
+
+def stop(objective: Objective, run: Run, now: Flag, status: Status) -> Run:
+    """Stop from outside. The stages have not yet compared their iterate with the best point."""
+    smooth, bundle, now = run.smooth, run.bundle, now & run.is_running
+    if bundle is not None:
+        code = first_of((now & run.is_handed_over, status), default=bundle.status)
+        bundle = replace(bundle, status=code)
+    if smooth is not None:
+        now, x = now & ~run.is_handed_over, smooth.x
+        value = when(now, lambda: true_value(objective, run), smooth.value)
+        best = remember(smooth.best, lambda: x, value, now & jnp.isfinite(value))
+        smooth = replace(smooth, best=best, status=first_of((now, status), default=smooth.status))
+    return Run(smooth, bundle, run.history)

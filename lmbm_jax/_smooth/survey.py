@@ -1,0 +1,93 @@
+"""The evaluations of f itself: at the start, beside it, and at each review."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from lmbm_jax._algebra import box as boxes
+from lmbm_jax._algebra import vector
+from lmbm_jax._algebra.branching import choose, when
+from lmbm_jax._algebra.vector import Flag, Scalar, Vector, dot, each, ratio
+from lmbm_jax._smooth.state import Copies, Next, State, Widths
+from lmbm_jax._task import Best, Count, Task, Value
+
+# The probe moves each variable by up to this share of itself, and against the subgradient until
+# f has fallen by this share.
+SHAKE = 0.1
+
+
+class Survey(NamedTuple):
+    """At the last point evaluated."""
+
+    value: Value
+    subgradient: Vector
+    distances: Widths
+    best: Best
+
+
+def take(copies: Copies, task: Task, state: State) -> tuple[State, Survey, tuple[Widths, Widths]]:
+    """The state with the evaluations counted, what they found, and the shares of the sites."""
+    stage, is_review, is_probe = state.stage, state.next == Next.REVIEW, state.next == Next.PROBE
+    is_smoothed = is_review & (copies.sites > 0)
+    # Near a sharp minimum, the minimizer of the copy is linear in the level. That predicts f's.
+    predicts = is_smoothed & ((stage.previous_level > 0) | (stage.barrier > 0))
+    first = jnp.where(is_probe | predicts, 0, 1).astype(jnp.int32)
+    last = jnp.where(is_smoothed | (state.next == Next.EVALUATE), 2, 1).astype(jnp.int32)
+
+    def visit(index: Count, survey: Survey) -> Survey:
+        x = vector.select(index == 0, _other_point(state, task), state.x)
+        value, subgradient, distances = copies.measure(x)
+        distances = jnp.where(jnp.isfinite(distances), distances, 0).astype(stage.widths.dtype)
+        # The probe only serves to measure: it would break a symmetry that the user chose.
+        best = _lower(survey.best, x, value, ~is_probe)
+        return Survey(value, subgradient, _in_slots(distances, stage.widths.size, jnp.max), best)
+
+    best = _lower(state.best, state.x, state.value, is_review & ~is_smoothed)
+    start = Survey(state.value, state.gradient, state.sizes.distances, best)
+    survey = lax.while_loop(
+        lambda carry: carry[0] < last, lambda c: (c[0] + 1, visit(*c)), (first, start)
+    )[1]
+
+    def shares() -> tuple[Widths, Widths]:
+        gaps, weights = copies.shares(state.x, stage.widths)
+        gaps, weights = (_in_slots(each, stage.widths.size, jnp.sum) for each in (gaps, weights))
+        return jnp.nan_to_num(gaps), jnp.nan_to_num(weights)
+
+    nothing = jnp.zeros_like(stage.widths), jnp.zeros_like(stage.widths)
+    evaluations = state.evaluations + last - first + is_smoothed.astype(jnp.int32)
+    state = replace(state, best=survey.best, evaluations=evaluations)
+    return state, survey, when(is_smoothed, shares, nothing) if copies.sites else nothing
+
+
+def sensitivity(x: Vector, subgradient: Vector) -> Scalar:
+    total = vector.total(lambda x, g: jnp.sum(jnp.abs(x * g)), x, subgradient)
+    return jnp.where(jnp.isfinite(total), total, 0)
+
+
+def _lower(best: Best, x: Vector, value: Value, eligible: Flag) -> Best:
+    return choose(eligible & jnp.isfinite(value) & (value < best.value), Best(x, value), best)
+
+
+def _other_point(state: State, task: Task) -> Vector:
+    stage, is_probe = state.stage, state.next == Next.PROBE
+    height = jnp.abs(state.value).astype(stage.level.dtype)
+    square = dot(state.gradient, state.gradient)
+    fall = jnp.where(height > 0, height, state.sizes.length * jnp.sqrt(square))
+    downhill = jnp.where(is_probe, ratio(fall, square), 0)
+    onward = ratio(stage.level, stage.previous_level - stage.level)
+
+    def move(x: Array, slope: Array, noise: Array, previous: Array) -> Array:
+        probe = SHAKE * (jnp.abs(x) * noise - downhill * slope)
+        return x + jnp.where(is_probe, probe, onward * (x - previous))
+
+    noise = vector.pattern(state.x)
+    return boxes.clip(task.box, each(move, state.x, state.gradient, noise, state.previous))
+
+
+def _in_slots(values: Array, slots: int, combine: object) -> Widths:
+    if not values.size:
+        return jnp.zeros(slots, values.dtype)
+    return combine(jnp.pad(values, (0, -values.size % slots)).reshape(-1, slots), 0)

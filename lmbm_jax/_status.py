@@ -1,0 +1,45 @@
+"""Why a run stopped, and what a step did."""
+
+import enum
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Int32
+
+Code = Int32[Array, ""]
+
+
+class Status(enum.IntEnum):
+    """One name for each way of stopping. Only `CONVERGED` is a success."""
+
+    CONVERGED = 0
+    MAX_EVALUATIONS = 1
+    STALLED = 2
+    UNBOUNDED = 3
+    NONFINITE_VALUE = 4
+    NONFINITE_SUBGRADIENT = 5
+    INVALID_BOUNDS = 6
+    STOPPED_BY_CALLBACK = 7
+    RUNNING = -1
+
+
+class Kind:
+    """How a line search ended. Plain integers, which take the dtype of the array they meet."""
+
+    SEARCHING = 0
+    SERIOUS = 1  # x moved, by condition (3)
+    NULL = 2  # x stayed and the aggregate changed, by condition (4)
+    RESTART = 3  # f was only evaluated: at the start, or after f or x was replaced
+    FAILED = 4  # no trial point was of use
+
+
+def first_of(*cases: tuple[Bool[Array, ""], int | Code], default: int | Code) -> Code:
+    """The code of the first case that holds."""
+    code = jnp.asarray(default).astype(jnp.int32)
+    for holds, candidate in reversed(cases):
+        code = jnp.where(holds, jnp.asarray(candidate).astype(jnp.int32), code)
+    return code
+
+
+def is_status(code: Int32[Array, "..."], status: Status) -> Bool[Array, "..."]:
+    """JAX takes an enum for an int64, which strict dtype promotion does not compare."""
+    return code == int(status)
