@@ -1,7 +1,7 @@
-"""Compute `optima.json` again: `python -m benchmarks.problems.references`.
+"""Compute `optima.json` and `raw_optima.json` again: `python -m benchmarks.problems.references`.
 
-Each convex problem is stated a second time in CVXPY and solved by Clarabel. What is stored is the
-JAX objective at that minimizer, after a check that the two statements agree there.
+Each convex problem is stated a second time in CVXPY and solved by Clarabel. For the tidy ones, what
+is stored is the JAX objective at that minimizer, after a check that the two statements agree there.
 """
 
 import contextlib
@@ -15,8 +15,10 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import sparse
 
-from benchmarks.problems import BOUNDED, HELD_OUT, bounded, held_out, images, yardstick
+from benchmarks.problems import BOUNDED, HELD_OUT, bounded, held_out, images, raw, yardstick
 from benchmarks.problems.case import OPTIMA_FILE, Case
+from benchmarks.problems.field import FIELD
+from benchmarks.problems.unseen import UNSEEN
 
 
 def isotropic_tv(x: cp.Variable, side: int) -> Any:
@@ -141,6 +143,8 @@ def main() -> None:
     *_, signal = held_out.phase_data()
     optima["phase_retrieval"] = float(held_out.phase_retrieval().f(jnp.asarray(signal)))
     OPTIMA_FILE.write_text(json.dumps(optima, indent=2) + "\n")
+    optima = {name: build().reference() for name, build in (FIELD | UNSEEN).items()}
+    raw.OPTIMA_FILE.write_text(json.dumps(optima, indent=2) + "\n")
 
 
 if __name__ == "__main__":
