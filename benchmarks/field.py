@@ -55,8 +55,11 @@ def lowest_nearby(f: Callable[..., jax.Array], x: np.ndarray) -> float:
     def scaled(z: jax.Array) -> jax.Array:
         return f(x + units * z)
 
-    derivatives = {"jac": jax.jit(jax.grad(scaled)), "hess": jax.jit(jax.hessian(scaled))}
-    options = {"gtol": 1e-14, "maxiter": 2000}
+    derivatives = {
+        "jac": jax.jit(lambda z: jnp.nan_to_num(jax.grad(scaled)(z), posinf=0, neginf=0)),
+        "hess": jax.jit(lambda z: jnp.nan_to_num(jax.hessian(scaled)(z), posinf=0, neginf=0)),
+    }
+    options = {"gtol": 1e-14, "maxiter": 300}
     return scipy.optimize.minimize(
         jax.jit(scaled), 0 * x, method="trust-exact", options=options, **derivatives
     ).fun

@@ -45,7 +45,7 @@ def solve(
         image = operator(direction)
         curvature, is_first = dot(direction, image), old.products < 0
         is_convex = is_first | (curvature > 0)
-        step = ratio(square, curvature, jnp.where(old.products == 0, 1, 0).astype(square.dtype))
+        step = ratio(square, jnp.abs(curvature))  # downhill, also where the curvature is negative
         solution = each(lambda d, p: d + step * p, old.solution, direction)
         residual = each(lambda r, q: r - step * q, residual, image)
         guess = precondition(residual)

@@ -38,10 +38,10 @@ class Dense(eqx.Module):
     batch: int = eqx.field(static=True)  # products taken at once
 
     def invert(
-        self, hessian: Operator, complete: Completion, guess: Vector, least: Scalar
+        self, hessian: Operator, complete: Completion, guess: Vector, last: Scalar
     ) -> Inverse:
         size = guess[0].size
-        matrix = _comb_products(hessian, lax.iota(jnp.int32, size), size, self.batch, least.dtype)
+        matrix = _comb_products(hessian, lax.iota(jnp.int32, size), size, self.batch, last.dtype)
         added, (scaling,) = complete((jnp.diagonal(matrix),))
         matrix *= scaling[:, None] * scaling[None]
         diagonal = jnp.where(scaling > 0, jnp.diagonal(matrix) + added[0] * scaling * scaling, 1)
@@ -51,7 +51,7 @@ class Dense(eqx.Module):
             lower = lax.linalg.cholesky(damped, symmetrize_input=False)
             return lower, jnp.diagonal(lower) ** 2
 
-        lower, damping = _damped(factor, matrix, least)
+        lower, damping = _damped(factor, matrix, last)
         return Inverse(
             lambda v: (cho_solve((lower, True), v[0]),), added, (scaling,), damping, jnp.int32(size)
         )
@@ -66,12 +66,12 @@ class Banded(eqx.Module):
     batch: int = eqx.field(static=True)
 
     def invert(
-        self, hessian: Operator, complete: Completion, guess: Vector, least: Scalar
+        self, hessian: Operator, complete: Completion, guess: Vector, last: Scalar
     ) -> Inverse:
         half_width, rows = self.half_width, lax.iota(jnp.int32, guess[0].size)
         teeth = 2 * half_width + 1  # columns so far apart share no row, and so one product
         colours = (rows if self.places is None else self.places) % teeth
-        images = _comb_products(hessian, colours, teeth, self.batch, least.dtype)
+        images = _comb_products(hessian, colours, teeth, self.batch, last.dtype)
         columns = rows[:, None] + lax.iota(jnp.int32, half_width + 1)[None] - half_width
         band = images[columns % teeth, (rows if self.order is None else self.order)[:, None]]
         added, scaling = complete((_take(band[:, -1], self.places),))
@@ -87,7 +87,7 @@ class Banded(eqx.Module):
         def apply(v: Vector) -> Vector:
             return (_take(banded.solve(factors, _take(v[0], self.order)), self.places),)
 
-        factors, damping = _damped(factor, band, least)
+        factors, damping = _damped(factor, band, last)
         return Inverse(apply, added, scaling, damping, jnp.int32(teeth))
 
 
@@ -101,7 +101,7 @@ class Diagonal(eqx.Module):
     ROUNDS = 8  # each at least halves the number of digits by which the scaling is off
 
     def invert(
-        self, hessian: Operator, complete: Completion, guess: Vector, least: Scalar
+        self, hessian: Operator, complete: Completion, guess: Vector, last: Scalar
     ) -> Inverse:
         def improve(carry: tuple[Vector, Array, Array]) -> tuple[Vector, Array, Array]:
             scaling, rounds, _ = carry
@@ -123,7 +123,7 @@ class Diagonal(eqx.Module):
         start = each(jnp.sqrt, guess), jnp.int32(0), jnp.bool_(True)
         scaling, rounds, _ = lax.while_loop(lambda c: c[2] & (c[1] < self.ROUNDS), improve, start)
         added, scaling = complete(each(lambda s: ratio(1.0, s * s, s), scaling))
-        return Inverse(lambda v: v, added, scaling, jnp.zeros_like(least), rounds * self.PROBES)
+        return Inverse(lambda v: v, added, scaling, jnp.zeros_like(last), rounds * self.PROBES)
 
 
 Form = Dense | Banded | Diagonal
@@ -150,19 +150,22 @@ def _comb_products(
 
 
 def _damped(
-    factor: Callable[[Scalar], tuple[Array, Array]], like: Array, least: Scalar
+    factor: Callable[[Scalar], tuple[Array, Array]], like: Array, last: Scalar
 ) -> tuple[Array, Scalar]:
-    """The factors with the first damping of `least` · 10ᵏ that leaves pivots of its own size."""
-    most = 1 / float(jnp.finfo(least.dtype).eps)
+    """The factors with about the least damping that leaves pivots of its own size.
+
+    It starts at the size of rounding, and then grows tenfold from well below the `last` one needed.
+    """
+    epsilon = float(jnp.finfo(last.dtype).eps)
     is_finite = jnp.all(jnp.isfinite(like))
 
     def attempt(carry: tuple[Array, Scalar, Array]) -> tuple[Array, Scalar, Array]:
-        damping = 10 * carry[1]
+        damping = jnp.where(carry[1] > 0, jnp.maximum(10 * carry[1], last / 100), 4 * epsilon)
         factors, pivots = factor(damping)
         return factors, damping, jnp.all(pivots >= damping / 2)
 
-    start = jnp.ones_like(like), least / 10, jnp.bool_(False)
+    start = jnp.ones_like(like), jnp.zeros_like(last), jnp.bool_(False)
     factors, damping, works = lax.while_loop(
-        lambda carry: ~carry[2] & (carry[1] < most) & is_finite, attempt, start
+        lambda carry: ~carry[2] & (carry[1] < 1 / epsilon) & is_finite, attempt, start
     )
     return factors, jnp.where(works, damping, jnp.inf)

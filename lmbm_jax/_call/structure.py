@@ -37,6 +37,10 @@ class Structure(NamedTuple):
     is_read: np.bool_ = np.True_
 
 
+def is_small(objective: Objective) -> bool:
+    return _size(objective.layout) <= SMALL // 2
+
+
 def unread(objective: Objective) -> Structure:
     """With a patience that no structure goes below."""
     return Structure(None, np.int32(least_patience(_size(objective.layout))), np.False_)

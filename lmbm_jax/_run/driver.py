@@ -38,6 +38,8 @@ class Driver:
 
     def __init__(self, objective: Objective, task: Task, in_place: bool = False) -> None:
         self.objective, self.task, self._in_place = objective, task, in_place
+        # A small problem ends with Newton steps anyway, so one program serves the whole run.
+        self._is_small = structures.is_small(objective)
         self._is_slow = False  # whether the patience matters, so that the structure must be read
 
     @functools.cached_property
@@ -65,7 +67,11 @@ class Driver:
         return _bundle[self._in_place](objective, task, run, limit)
 
     def _structure_for(self, smooth: State) -> Structure:
-        if int(smooth.products) or (smooth.pace.is_curved and int(smooth.next) == Next.STEP):
+        if (
+            self._is_small
+            or int(smooth.products)
+            or (smooth.pace.is_curved and int(smooth.next) == Next.STEP)
+        ):
             return self.structure
         self._is_slow |= int(smooth.next) == Next.REVIEW
         if self._is_slow:

@@ -15,6 +15,11 @@ def rounding(task: Task, value: Value, sensitivity: Scalar) -> Scalar:
     return task.epsilon * (4 * jnp.abs(value).astype(sensitivity.dtype) + sensitivity)
 
 
+def resolution(task: Task, state: State) -> Scalar:
+    """The error that rounding can hide. Many roundings seldom add up to more than this."""
+    return rounding(task, state.best.value, state.sizes.sensitivity) / 32
+
+
 def spread(state: State) -> Scalar:
     """The range over which f is seen to vary."""
     sizes = state.sizes

@@ -30,8 +30,10 @@ class Line(NamedTuple):
     box: Box | None
     barrier: Barrier | None
     is_exact: Flag  # whether the slope must halve. Otherwise it need only rise by a tenth.
+    is_bold: Flag  # whether the full step is taken even if it goes uphill
     is_restart: Flag  # whether only x is to be evaluated
     noise: Scalar  # changes of the value below this are rounding errors
+    slack: Scalar  # and so is a rise below this, if the slope still falls
     trials: Count  # the most that may be made
 
 
@@ -106,7 +108,9 @@ def _probe(
     slope = jnp.where(is_finite, slope, 0)
     # Where rounding hides the change of the value, the slopes at both ends still give it.
     by_slopes = -t * (line.slope + slope) / 2
-    gain = jnp.where(jnp.maximum(jnp.abs(gain), by_slopes) <= line.noise, by_slopes, gain)
+    is_hidden = jnp.maximum(jnp.abs(gain), by_slopes) <= line.noise
+    is_hidden |= (slope < 0) & (gain <= 0) & (jnp.maximum(-gain, by_slopes) <= line.slack)
+    gain = jnp.where(is_hidden, by_slopes, gain)
     return Probe(t, jnp.where(is_finite, gain, -jnp.inf), slope), dot(step, step) > 0
 
 
@@ -124,6 +128,7 @@ def _judge(line: Line, search: Search, probe: Probe, moves: Flag, longest: Scala
     outcome = first_of(
         (line.is_restart & jnp.isfinite(probe.gain), Kind.RESTART),
         (~line.is_restart & is_lower & will_do, Kind.SERIOUS),
+        (line.is_bold & (trials == 1) & moves & jnp.isfinite(probe.gain), Kind.SERIOUS),
         (line.is_restart | is_last | is_hopeless, Kind.FAILED),
         default=Kind.SEARCHING,
     )

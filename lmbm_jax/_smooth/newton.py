@@ -69,8 +69,7 @@ def direction(hessian: Operator, form: Form, system: System) -> Direction:
         extra = each(added, own, walls, gradient)
         return extra, restrict(free, each(scaling, own, extra, system.gradient))
 
-    least = jnp.maximum(system.damping / 100, 4 * epsilon)
-    inverse = form.invert(hessian, complete, system.guess, least)
+    inverse = form.invert(hessian, complete, system.guess, system.damping)
     scaling, is_indefinite = inverse.scaling, inverse.damping > ROUNDING * epsilon
     # A little damping stays, or rounding in the gradient would send x far along a level direction.
     damping = jnp.where(is_indefinite, inverse.damping, epsilon**1.5)

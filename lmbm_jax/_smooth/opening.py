@@ -19,6 +19,9 @@ FIRST_LEVEL = 0.5
 ON_KINKS = 1e-4
 # The first step, as a share of the size of x.
 FIRST_STEP = 0.1
+# A smooth f of so few variables starts with Newton steps. They cost no more, and a first step along
+# the gradient can throw a fit in raw units onto a plateau.
+FEW = 12
 
 
 def after_start(state: State, task: Task, seen: Survey, suits: bool) -> State:
@@ -43,7 +46,7 @@ def after_start(state: State, task: Task, seen: Survey, suits: bool) -> State:
     )
 
 
-def after_probe(state: State, seen: Survey, has_kinks: bool) -> State:
+def after_probe(state: State, seen: Survey, has_kinks: bool, has_bounds: bool) -> State:
     """A site's own distance sets its width, so that no variable's size or offset does."""
     sizes, dtype = state.sizes, state.stage.level.dtype
     distances = jnp.where(
@@ -54,6 +57,7 @@ def after_probe(state: State, seen: Survey, has_kinks: bool) -> State:
     sensitivity = survey.sensitivity(state.x, state.gradient)
     most = vector.total(lambda g: jnp.sum(jnp.abs(g)), state.gradient) + sensitivity
     variation = jnp.minimum(change.astype(dtype), most)
+    starts_curved = vector.size(state.x) <= FEW and not (has_kinks or has_bounds)
     return replace(
         state,
         sizes=replace(sizes, variation=variation, sensitivity=sensitivity, distances=distances),
@@ -63,5 +67,6 @@ def after_probe(state: State, seen: Survey, has_kinks: bool) -> State:
             level=jnp.asarray(FIRST_LEVEL * has_kinks, dtype),
             look=jnp.int32(2 * step.LEAST_WINDOW),
         ),
+        pace=replace(state.pace, is_curved=jnp.bool_(starts_curved)),
         next=jnp.int32(Next.RESTART),
     )

@@ -5,9 +5,10 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
+from lmbm_jax._algebra import box as boxes
 from lmbm_jax._algebra import vector
 from lmbm_jax._algebra.branching import choose
-from lmbm_jax._algebra.vector import Flag, Scalar, ratio
+from lmbm_jax._algebra.vector import Flag, Scalar, each, ratio
 from lmbm_jax._smooth import accuracy, barrier, opening, step, survey
 from lmbm_jax._smooth.state import Copies, Estimate, Next, Pace, Stage, State, Widths
 from lmbm_jax._smooth.survey import Survey
@@ -25,10 +26,14 @@ SHRINK, LEAP, EASY_STEPS, EASY_NEWTON_STEPS = 4, 16, 14, 1
 TOO_SHARP = 10
 # Newton steps in one stage, after which quasi-Newton steps get another turn.
 NEWTON_STEPS = 50
+# Steps in which to get back below the best value after a bold one, and cautious steps if that fails.
+ADRIFT, CAUTION = 10, 5
 # Stages in a row that may fail to lower the error.
 FUTILE = 3
 # Variables are unlike if the changes of their slopes differ by more than this factor.
 UNLIKE = 1e3
+# A copy is steep if Σ|gᵢ||xᵢ| is above this share of f.
+STEEP = 0.1
 
 
 class _Verdict(NamedTuple):
@@ -39,6 +44,7 @@ class _Verdict(NamedTuple):
     is_stuck: Flag
     is_settled: Flag  # so `error` can be believed
     is_done: Flag
+    is_adrift: Flag  # a smooth f is above its best value
     is_lost: Flag  # the copy is not finite, or has led to a worse minimum than the best point
 
 
@@ -51,7 +57,7 @@ def review(copies: Copies, task: Task, state: State, patience: Count) -> State:
     """Assumes that an evaluation of f itself is next."""
     state, seen, shares = survey.take(copies, task, state)
     first = opening.after_start(state, task, seen, copies.sites > 0 or copies.is_transparent)
-    second = opening.after_probe(state, seen, copies.sites > 0)
+    second = opening.after_probe(state, seen, copies.sites > 0, task.box is not None)
     later = _conclude(copies, task, state, seen, *shares, patience)
     return choose(state.next == Next.REVIEW, later, choose(state.next == Next.PROBE, second, first))
 
@@ -66,28 +72,40 @@ def _conclude(
     patience: Count,
 ) -> State:
     distances = jnp.maximum(state.sizes.distances, seen.distances)
-    sensitivity = survey.sensitivity(state.x, seen.subgradient)
     grown = ratio(distances, state.sizes.distances, 1.0)
-    state = replace(state, sizes=replace(state.sizes, sensitivity=sensitivity, distances=distances))
+    state = replace(
+        state, sizes=replace(state.sizes, sensitivity=seen.sensitivity, distances=distances)
+    )
     verdict = _judge(task, state, seen, shares)
     old, stage = state.pace, state.stage
 
     is_refuted = jnp.isfinite(state.estimate.error) & ~jnp.isfinite(
         accuracy.error_at(state.estimate, state.best.value)
     )
-    has_doubt = old.has_doubt | is_refuted | verdict.is_stuck & ~verdict.is_done
-    has_doubt |= (vector.size(state.x) <= state.evaluations) | _has_unlike_variables(state)
-    needs_proof = has_doubt & old.has_curvature & ~old.is_curved & copies.is_transparent
+    # Later on, sharp kinks make the variables unlike whatever their units.
+    is_first = jnp.isinf(state.estimate.error) & verdict.is_settled
+    has_doubt = old.has_doubt | is_refuted | (is_first & _has_unlike_variables(state))
+    # A Hessian costs about n evaluations, so by now it would at most double the work.
+    has_doubt |= vector.size(state.x) <= state.evaluations
+    needs_proof = (
+        (has_doubt | _is_steep(task, state))
+        & old.has_curvature
+        & ~old.is_curved
+        & copies.is_transparent
+    )
     quiet = jnp.where(verdict.is_done, state.evidence.quiet + 1, 0)
     ends_well = verdict.is_done & ~needs_proof & (~old.is_curved | (quiet > 1) | verdict.is_stuck)
 
     is_slow = stage.steps >= patience << old.doublings
-    wants_curvature = (
-        (verdict.is_done & needs_proof) | (verdict.is_stuck & ~verdict.is_done) | is_slow
-    )
+    is_futile = verdict.is_stuck | (state.estimate.futile >= FUTILE - 1)
+    wants_curvature = jnp.where(verdict.is_done, needs_proof, is_futile) | is_slow
     enters = wants_curvature & old.has_curvature & ~old.is_curved & ~verdict.is_lost & ~ends_well
     is_broken = old.is_curved & jnp.isinf(state.evidence.decrement) & ~verdict.is_lost
-    is_tired = old.is_curved & (stage.steps >= NEWTON_STEPS) & ~verdict.is_settled
+    is_tired = (
+        old.is_curved
+        & (stage.steps >= jnp.where(patience > 100, NEWTON_STEPS, 1000))
+        & ~verdict.is_settled
+    )
     leaves = is_broken | is_tired
 
     is_over = (verdict.is_settled | verdict.is_stuck) & ~enters & ~leaves
@@ -96,16 +114,20 @@ def _conclude(
     is_limited = is_over & (
         (estimate.futile >= FUTILE)
         | (verdict.is_stuck & ~sharpens)
-        | (verdict.error <= task.epsilon * jnp.abs(seen.value).astype(verdict.error.dtype))
+        | (~verdict.is_done & (verdict.error <= 1.5 * accuracy.resolution(task, state)))
     )
-    gives_up = verdict.is_lost & (stage.level < task.epsilon)
+    gives_up = (
+        verdict.is_lost & (stage.level < task.epsilon) & ~(verdict.is_adrift & (old.caution == 0))
+    )
 
     pace = replace(
         old,
         is_curved=(old.is_curved | enters) & ~leaves,
         has_curvature=old.has_curvature & ~is_broken,
         doublings=jnp.minimum(old.doublings + is_tired.astype(jnp.int32), 10),
-        has_doubt=old.has_doubt | is_refuted,
+        has_doubt=has_doubt,
+        adrift=jnp.where(verdict.is_adrift & ~verdict.is_lost, old.adrift + 1, 0),
+        caution=jnp.where(verdict.is_lost, CAUTION, jnp.maximum(old.caution - 1, 0)),
     )
     if task.box is not None:
         reach = barrier.reach(task.box, state.x, state.sizes.length)
@@ -144,19 +166,25 @@ def _judge(task: Task, state: State, seen: Survey, shares: Widths) -> _Verdict:
     excess = jnp.maximum((value - smoothed).astype(dtype) - jnp.sum(shares), 0)
     shares += excess * ratio(jnp.sign(state.stage.widths), jnp.sum(jnp.sign(state.stage.widths)))
     gap = jnp.sum(shares) + _barrier_gap(task, state, state.stage.barrier)
-    error = gap + evidence.decrement
+    blur = accuracy.resolution(task, state)
+    error = gap + evidence.decrement + blur
 
     aim = jnp.where(
         is_curved, AIM * accuracy.allowed(state, task, task.tol), accuracy.allowed(state, task)
     )
+    aim = jnp.clip(2 * blur, aim, jnp.maximum(aim, accuracy.allowed(state, task)))
     is_stuck = evidence.idle >= step.STUCK
     is_small = evidence.decrement <= _wanted(task, gap, aim, is_curved)
     is_settled = is_finite & is_small & (evidence.is_sure | ~is_curved)
     above_best = (value - state.best.value).astype(dtype)
     rounding = accuracy.rounding(task, value, state.sizes.sensitivity)
     is_lost = ~is_finite | (is_settled & (above_best > 2 * error + aim + rounding))
+    is_adrift = (state.stage.level == 0) & (above_best > 100 * rounding)
+    is_lost |= is_adrift & (
+        (state.pace.adrift >= ADRIFT) | is_stuck | jnp.isinf(evidence.decrement)
+    )
     is_done = is_settled & (error <= aim) & ~is_lost
-    return _Verdict(shares, gap, error, aim, is_stuck, is_settled, is_done, is_lost)
+    return _Verdict(shares, gap, error, aim, is_stuck, is_settled, is_done, is_adrift, is_lost)
 
 
 def _wanted(task: Task, gap: Scalar, aim: Scalar, is_curved: Flag) -> Scalar:
@@ -175,6 +203,18 @@ def _barrier_gap(task: Task, state: State, weight: Scalar) -> Scalar:
     return weight * (0 if task.box is None else barrier.count(task.box, state.x))
 
 
+def _is_steep(task: Task, state: State) -> Flag:
+    """A direction that sharp kinks have frozen gains next to nothing, but keeps its slope."""
+    downhill = each(jnp.negative, state.gradient)
+    free = task.box and boxes.free_variables(task.box, state.x, downhill, 0.0)
+    height, allowed = (
+        jnp.abs(state.best.value).astype(task.tol.dtype),
+        accuracy.allowed(state, task),
+    )
+    slope = survey.sensitivity(state.x, boxes.restrict(free, downhill))
+    return (slope > STEEP * jnp.minimum(height, accuracy.spread(state))) & (height > allowed)
+
+
 def _has_unlike_variables(state: State) -> Flag:
     learned = state.memory.scaling
     least = learned.change_total / vector.size(state.x) / UNLIKE**2
@@ -189,9 +229,11 @@ def _estimate(
     counts = verdict.is_settled | (verdict.is_stuck & state.evidence.is_sure)
     is_better = counts & ~verdict.is_lost & ~enters & (verdict.error < known)
     helps = is_better & (verdict.error < 0.7 * known)
+    # Noise can leave the best value further below this one than the error.
+    above = jnp.where(is_better, seen.value, state.best.value) - state.best.value
     return Estimate(
         value=jnp.where(is_better, seen.value, old.value),
-        error=jnp.where(is_better, verdict.error, known),
+        error=jnp.where(is_better, jnp.maximum(verdict.error, above.astype(known.dtype)), known),
         futile=jnp.where(helps | enters, 0, old.futile + (is_over & ~verdict.is_done)),
         is_limited=old.is_limited,
     )

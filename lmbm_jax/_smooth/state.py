@@ -99,6 +99,8 @@ class Pace(eqx.Module):
     is_curved: Flag
     has_curvature: Flag  # False once the Hessian was not finite
     doublings: Count  # of the patience with quasi-Newton steps: times that Newton's were no quicker
+    adrift: Count  # Newton steps since one went uphill, while f is still above its best value
+    caution: Count  # steps to go before one may go uphill again
     damping: Scalar  # of the last factorization
     reach: Scalar  # the distance from a bound beyond which the barrier no longer pushes
     has_doubt: Flag  # whether quasi-Newton steps have shown that they cannot be trusted
@@ -160,7 +162,7 @@ def init(x: Vector, capacity: int, value_dtype: DTypeLike, slots: int) -> State:
         memory=Memory(*memory.empty(x, capacity), projection, scaling.empty(x), zero),
         stage=Stage(widths, zero, zero, zero, zero, count, count, gains, far, count),
         evidence=Evidence(far, no, far, count, count),
-        pace=Pace(no, ~no, count, zero, zero, no),
+        pace=Pace(no, ~no, count, count, count, zero, zero, no),
         sizes=Sizes(unknown, zero, zero, zero, widths),
         estimate=Estimate(unknown, far, count, no),
         report=Report(jnp.int32(Kind.RESTART), zero, zero),

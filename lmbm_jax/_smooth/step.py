@@ -52,11 +52,30 @@ def step(copies: Copies, form: Form | None, task: Task, state: State) -> State:
     if barrier is not None:
         slope += when(is_curved, lambda: dot(d, barrier.gradient(x)), zero)
 
-    evaluations = state.evaluations + is_curved.astype(jnp.int32)  # the Hessian takes one
+    evaluations = state.evaluations
     room = task.max_evaluations - REVIEW - evaluations
     noise = accuracy.rounding(task, state.value, state.sizes.sensitivity)
     noise = jnp.where(is_restart, 0, noise)
-    line = Line(x, state.value, d, slope, task.box, barrier, is_curved, is_restart, noise, room)
+    slack = 100 * (noise + task.epsilon * accuracy.spread(state))  # terms of f may cancel
+    # In a curved valley, a full Newton step climbs the wall, and the next one comes down far ahead.
+    is_bold = is_curved & (pace.caution == 0) & (pace.adrift == 0) & (found.decrement > 1e4 * noise)
+    is_bold &= (found.damping <= newton.ROUNDING * task.epsilon) & (
+        barrier is None and not copies.sites
+    )
+    line = Line(
+        x,
+        state.value,
+        d,
+        slope,
+        task.box,
+        barrier,
+        is_curved,
+        is_bold,
+        is_restart,
+        noise,
+        slack,
+        room,
+    )
     search = line_search.run(lambda x: copies.smoothed(x, stage.widths), line)
 
     is_serious, moves = search.outcome == Kind.SERIOUS, search.outcome != Kind.FAILED
@@ -64,7 +83,7 @@ def step(copies: Copies, form: Form | None, task: Task, state: State) -> State:
     gradient = vector.select(moves, search.gradient, state.gradient)
     move, gradients = vector.subtract(new_x, x), (state.gradient, gradient)
     memory = quasi_newton.learn(memory, free, move, gradients, is_serious, in_full, task.epsilon)
-    gain = jnp.where(is_serious, search.gain, 0)
+    gain = jnp.where(is_serious, jnp.abs(search.gain), 0)
     gains = jnp.where(is_restart, stage.gains, stage.gains.at[stage.steps % WINDOW].set(gain))
     lost = jnp.where(is_restart, jnp.inf, state.value)
     new = replace(

@@ -17,6 +17,8 @@ from lmbm_jax._task import Best, Count, Task, Value
 # The probe moves each variable by up to this share of itself, and against the subgradient until
 # f has fallen by this share.
 SHAKE = 0.1
+# x is moved by up to so many roundings, since right on a kink the subgradient hides its weight.
+NUDGE = 64
 
 
 class Survey(NamedTuple):
@@ -26,15 +28,14 @@ class Survey(NamedTuple):
     subgradient: Vector
     distances: Widths
     best: Best
+    sensitivity: Scalar  # Σ|ξᵢ||xᵢ|, the larger of the two if there are two points
 
 
 def take(copies: Copies, task: Task, state: State) -> tuple[State, Survey, tuple[Widths, Widths]]:
     """The state with the evaluations counted, what they found, and the shares of the sites."""
     stage, is_review, is_probe = state.stage, state.next == Next.REVIEW, state.next == Next.PROBE
     is_smoothed = is_review & (copies.sites > 0)
-    # Near a sharp minimum, the minimizer of the copy is linear in the level. That predicts f's.
-    predicts = is_smoothed & ((stage.previous_level > 0) | (stage.barrier > 0))
-    first = jnp.where(is_probe | predicts, 0, 1).astype(jnp.int32)
+    first = jnp.where(is_probe | is_smoothed, 0, 1).astype(jnp.int32)
     last = jnp.where(is_smoothed | (state.next == Next.EVALUATE), 2, 1).astype(jnp.int32)
 
     def visit(index: Count, survey: Survey) -> Survey:
@@ -43,10 +44,13 @@ def take(copies: Copies, task: Task, state: State) -> tuple[State, Survey, tuple
         distances = jnp.where(jnp.isfinite(distances), distances, 0).astype(stage.widths.dtype)
         # The probe only serves to measure: it would break a symmetry that the user chose.
         best = _lower(survey.best, x, value, ~is_probe)
-        return Survey(value, subgradient, _in_slots(distances, stage.widths.size, jnp.max), best)
+        distances = _in_slots(distances, stage.widths.size, jnp.max)
+        largest = jnp.maximum(survey.sensitivity, sensitivity(x, subgradient))
+        return Survey(value, subgradient, distances, best, largest)
 
     best = _lower(state.best, state.x, state.value, is_review & ~is_smoothed)
-    start = Survey(state.value, state.gradient, state.sizes.distances, best)
+    known = jnp.where(is_smoothed, 0, sensitivity(state.x, state.gradient))
+    start = Survey(state.value, state.gradient, state.sizes.distances, best, known)
     survey = lax.while_loop(
         lambda carry: carry[0] < last, lambda c: (c[0] + 1, visit(*c)), (first, start)
     )[1]
@@ -77,11 +81,13 @@ def _other_point(state: State, task: Task) -> Vector:
     square = dot(state.gradient, state.gradient)
     fall = jnp.where(height > 0, height, state.sizes.length * jnp.sqrt(square))
     downhill = jnp.where(is_probe, ratio(fall, square), 0)
+    # Near a sharp minimum, the minimizer of the copy is linear in the level. That predicts f's.
     onward = ratio(stage.level, stage.previous_level - stage.level)
 
     def move(x: Array, slope: Array, noise: Array, previous: Array) -> Array:
         probe = SHAKE * (jnp.abs(x) * noise - downhill * slope)
-        return x + jnp.where(is_probe, probe, onward * (x - previous))
+        near = jnp.where(onward > 0, onward * (x - previous), NUDGE * task.epsilon * x * noise)
+        return x + jnp.where(is_probe, probe, near)
 
     noise = vector.pattern(state.x)
     return boxes.clip(task.box, each(move, state.x, state.gradient, noise, state.previous))
