@@ -1,12 +1,17 @@
 """The rule for a `where` whose branches meet, and for its spellings with a sign or a mask.
 
 If p(b) = q(b), then where(a > b, p(a), q(a)) = p(max(a, b)) + q(min(a, b)) − p(b), and the only
-kink left is that of the maximum. Whether the branches meet is tested in NumPy, with a random number
-for every value that is not known, so that a pass holds whatever the data.
+kink left is that of the maximum. Either of a and b may be the one that moves with x.
+
+Whether the branches meet is tested in NumPy, so that a pass holds whatever the data. Random numbers
+can vouch for an analytic formula, but would miss a rare case such as `label == 1`. So a value that
+switches with the data is an unknown of its own, and unknown tests take every combination of truths.
 """
 
 import operator
 from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -18,6 +23,7 @@ from lmbm_jax._program.graph import Facts, Node
 from lmbm_jax._program.rewriting import Rule, build, build_pair, same_as, with_inputs
 
 _SAMPLES = 256
+_TESTS = 8  # the most unknown tests in a `where`; each doubles the samples
 _NODES = 96  # the most operations of a `where` that are looked into
 _REACH = 4  # the most operations between a product and a sign or mask in one of its factors
 
@@ -58,6 +64,9 @@ _NUMPY: dict[str, Callable[..., Any]] = _COMPARISONS | {
     "sub": np.subtract,
     "tanh": np.tanh,
 }
+_SWITCHING = {*_COMPARISONS, "abs", "and", "max", "min", "or", "sign"}
+# What is followed of the integers that are made from a mask, as in 2·(z > 0) − 1.
+_COUNTING = ("add", "broadcast_in_dim", "convert_element_type", "mul", "neg", "select_n", "sub")
 
 
 class _Comparison(NamedTuple):
@@ -109,11 +118,14 @@ def indicator_rule(node: Node) -> Rule | None:
 
 
 def _indicators(node: Node, reach: int) -> Iterator[Node]:
-    if not (node.facts.varies and node.has(jnp.floating) and _is_open(node)):
+    if not node.facts.varies or node.has(jnp.bool_) or not _is_open(node):
         return
-    if node.name == "sign" or node.inputs[0].has(jnp.bool_) and node.name != "select_n":
+    if node.name == "select_n":
+        if node.inputs[0].facts.varies and where_rule(node) is None:
+            yield node
+    elif node.name == "sign" or node.inputs[0].has(jnp.bool_):
         yield node
-    elif reach and node.name in ("add", "convert_element_type", "mul", "neg", "sub"):
+    elif reach and node.name in ("abs", "add", "convert_element_type", "mul", "neg", "sub"):
         for each in node.inputs:
             yield from _indicators(each, reach - 1)
 
@@ -128,10 +140,13 @@ def _steps(node: Node) -> Iterator[_Comparison]:
 
 
 def _meeting_rule(node: Node, comparisons: Iterator[_Comparison]) -> Rule | None:
-    for comparison in comparisons:
+    def rank(comparison: _Comparison) -> tuple[bool, bool]:
         a, b = comparison.a, comparison.b
-        fits = np.broadcast_shapes(a.shape, b.shape) == a.shape
-        if a.facts.moves and a.has(jnp.floating) and fits:
+        return np.broadcast_shapes(a.shape, b.shape) != a.shape, not a.facts.moves
+
+    for comparison in sorted(comparisons, key=rank):
+        a, b = comparison.a, comparison.b
+        if (a.facts.moves or b.facts.moves) and a.has(jnp.floating) and a.facts.constant is None:
             where = _Where(node, comparison)
             with np.errstate(all="ignore"):
                 if where.branches_meet():
@@ -160,7 +175,9 @@ def _comparisons(test: Node) -> Iterator[_Comparison]:
 
 def _is_open(node: Node) -> bool:
     """Whether each entry follows from the same entry of the inputs, by a formula in the table."""
-    if node.name not in _NUMPY or not (node.has(jnp.floating) or node.has(jnp.bool_)):
+    counts = node.has(jnp.signedinteger) and node.dtype.itemsize >= 4 and node.facts.varies
+    is_real = node.has(jnp.floating) or node.has(jnp.bool_)
+    if node.name not in (_COUNTING if counts else _NUMPY if is_real else ()):
         return False
     if any(each.has(jnp.complexfloating) for each in node.inputs):
         return False
@@ -169,7 +186,8 @@ def _is_open(node: Node) -> bool:
         case "broadcast_in_dim":
             return first.shape == () or len(first.shape) == len(node.shape)
         case "convert_element_type":
-            return node.has(jnp.floating) or first.has(jnp.bool_)
+            retyped = counts and first.dtype == node.dtype
+            return node.has(jnp.floating) or first.has(jnp.bool_) or retyped
         case "select_n":
             return len(node.inputs) == 3 and first.has(jnp.bool_)
     return True
@@ -189,18 +207,36 @@ class _Where:
         real_magnitude = self.a.name == "abs" and self.a.inputs[0].has(jnp.floating)
         self.signed = plain(self.a.inputs[0]) if real_magnitude else None
         self.opened: set[Node] = set()
-        queue, levels = [node, self.b], [1.0]
+        self._reaches: dict[Node, bool] = {}
+        queue, levels, tests = [node, self.b], [1.0], {}
         for each in queue:
             if each.facts.constant is not None:
                 levels.append(abs(each.facts.constant))
             elif each in (self.a, self.signed) or each in self.opened:
                 continue
-            elif _is_open(each) and len(self.opened) < _NODES:
+            elif _is_open(each) and len(self.opened) < _NODES and not self._is_unknown(each):
                 self.opened.add(each)
                 queue += each.inputs
+            elif each.has(jnp.bool_):
+                tests.setdefault(each, len(tests))
+        self.tests: dict[Node, int] = tests
+        self.samples = _SAMPLES * 2 ** min(len(tests), _TESTS)
         self.levels = [level for level in levels if 0 < level < np.inf]
         self.random = np.random.default_rng(0)
         self.draws: dict[Node, np.ndarray] = {}
+
+    def _is_unknown(self, node: Node) -> bool:
+        """Whether the node switches, and on something other than where a is."""
+        if node.name not in _SWITCHING or all(e.facts.constant is not None for e in node.inputs):
+            return False
+        return not (node.facts.varies and self._reaches_a(node, _NODES))
+
+    def _reaches_a(self, node: Node, depth: int) -> bool:
+        if node not in self._reaches:
+            inputs = node.inputs if depth and _is_open(node) else ()
+            found = node in (self.a, self.signed)
+            self._reaches[node] = found or any(self._reaches_a(each, depth - 1) for each in inputs)
+        return self._reaches[node]
 
     def _branch(self, node: Node, side: int) -> Node | None:
         """What a `where`, sign or mask on this same comparison gives on the given side."""
@@ -215,20 +251,19 @@ class _Where:
 
     def _draw(self, node: Node) -> np.ndarray:
         """Values of all signs and sizes, many of them near the expression's own constants."""
+        if node in self.tests:
+            return (np.arange(self.samples) >> self.tests[node]) % 2 == 1
         if node not in self.draws:
-            spread = self.random.choice([0.3, 3.0], _SAMPLES) * self.random.normal(size=_SAMPLES)
-            values = self.random.choice(self.levels, _SAMPLES) * np.exp(spread)
-            if node.facts.lower < 0:
-                values *= self.random.choice([-1, 1], _SAMPLES)
-            if node.has(jnp.bool_):
-                values = self.random.random(_SAMPLES) < 0.5
-            self.draws[node] = values
+            choose = partial(self.random.choice, size=self.samples)
+            spread = choose([0.3, 3.0]) * self.random.normal(size=self.samples)
+            values = choose(self.levels) * np.exp(spread)
+            self.draws[node] = values * choose([-1, 1]) if node.facts.lower < 0 else values
         return self.draws[node]
 
     def _sample(self, node: Node, side: int, known: dict[Node, Any]) -> Any:
         if node not in known:
             if node.facts.constant is not None:
-                known[node] = np.full(_SAMPLES, node.facts.constant)
+                known[node] = np.full(self.samples, node.facts.constant)
             elif node not in self.opened:
                 known[node] = self._draw(node)
             elif (branch := self._branch(node, side)) is not None:
@@ -249,6 +284,8 @@ class _Where:
         return self.one_sided or np.array_equal(self._value(1, below), self._value(-1, below), True)
 
     def branches_meet(self) -> bool:
+        if len(self.tests) > _TESTS:
+            return False
         reached: dict[Node, Any] = {}
         b = self._sample(self.b, 1, reached)
         if self.a in reached or self.signed in reached:
@@ -286,7 +323,7 @@ class _Where:
                 elif (branch := self._branch(node, side)) is not None:
                     known[node] = rebuild(branch)
                 else:
-                    known[node] = with_inputs(node, *map(rebuild, node.inputs))
+                    known[node] = _entrywise(node, *map(rebuild, node.inputs))
             return known[node]
 
         return rebuild(self.node)
@@ -294,7 +331,8 @@ class _Where:
     def rule(self) -> Rule:
         if self.equality:
             return same_as(self._rebuild(1, None))
-        upper, lower = build_pair("split_at", subgradients.split_at, self.a, self.b)
+        a = _spread(self.a, np.broadcast_shapes(self.a.shape, self.b.shape))
+        upper, lower = build_pair("split_at", subgradients.split_at, a, self.b)
         upper.facts = upper.facts._replace(lower=max(self.a.facts.lower, self.b.facts.lower))
         above, below = self._rebuild(1, upper), self._rebuild(-1, lower)
         # A branch that ignores a is the meeting value itself.
@@ -302,9 +340,26 @@ class _Where:
             return same_as(above)
         if above is self._rebuild(1, lower):
             return same_as(below)
-        b = build("add", jnp.add, self.a, self.b, _filled(self.a, 0.0))
+        b = build("add", jnp.add, a, self.b, _filled(a, 0.0))
         meeting = min((self._rebuild(side, b) for side in self.sides), key=_new_nodes)
         return Rule((above, below, meeting), _join)
+
+
+def _spread(node: Node, shape: tuple[int, ...]) -> Node:
+    if node.shape == shape:
+        return node
+    like = replace(node, shape=shape)
+    return build("broadcast_in_dim", partial(jnp.broadcast_to, shape=shape), like, node)
+
+
+def _entrywise(node: Node, *inputs: Node) -> Node:
+    """The same operation, on inputs that may have grown from the shape of a to that of a − b."""
+    if all(new.shape == old.shape for new, old in zip(inputs, node.inputs, strict=True)):
+        return with_inputs(node, *inputs)
+    shape = np.broadcast_shapes(node.shape, *(each.shape for each in inputs))
+    if node.name == "broadcast_in_dim":
+        return _spread(inputs[0], shape)
+    return with_inputs(replace(node, shape=shape), *(_spread(each, shape) for each in inputs))
 
 
 def _filled(like: Node, level: float) -> Node:
