@@ -103,7 +103,6 @@ class Objective(eqx.Module):
 def as_given(call: Call, variables: Sequence[Array]) -> Objective:
     """The objective on the variables' own types."""
     program, data, value_dtype, aux = trace(call, variables)
-    data = tuple(each if isinstance(each, jax.Array) else jnp.asarray(each) for each in data)
     return Objective(data, program, layout_of(variables), value_dtype, call.jac, aux)
 
 

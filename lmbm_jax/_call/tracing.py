@@ -9,15 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from lmbm_jax._call import trace_cache
-from lmbm_jax._call.captured import captured
-from lmbm_jax._call.trees import Skeleton, is_traced, split
+from lmbm_jax._call.programs import program_of
+from lmbm_jax._call.trees import Skeleton, snapshot, split
 from lmbm_jax._call.variables import Frame, as_vector
-from lmbm_jax._program import Program, read
-
-# Python numbers are traced if `f` allows it, so that a new value does not compile again. A size or
-# a flag may have to be known, so these are tried in turn.
-_TRACED_NUMBERS = ((int, float, complex), (float, complex), ())
+from lmbm_jax._program import Program
 
 
 class Call(NamedTuple):
@@ -34,44 +29,19 @@ class Trace(NamedTuple):
     """The program's outputs are the value, the subgradient if `jac`, and the arrays of aux."""
 
     program: Program
-    data: tuple[Any, ...]
+    data: tuple[Array, ...]
     value_dtype: np.dtype
     aux: Skeleton
 
 
 def trace(call: Call, variables: Sequence[Array]) -> Trace:
-    attempts = []
-    for kinds in _TRACED_NUMBERS:
-        inputs, skeleton = split(
-            (call.f, call.frame, call.args),
-            lambda leaf, kinds=kinds: eqx.is_array(leaf) or isinstance(leaf, kinds),
-        )
-        if attempts and len(inputs) == len(attempts[-1][0]):
-            continue
-        key = trace_cache.key(skeleton, [*variables, *inputs], call.has_aux, call.jac)
-        if (known := trace_cache.load(key, skeleton)) is not None:
-            return known._replace(data=(*known.data, *inputs))
-        attempts.append((inputs, skeleton, key))
-
-    def attempt(inputs: list[Any], skeleton: Skeleton, key: Any) -> Trace:
-        before = captured(skeleton.leaves)
-        fresh = _trace(call, skeleton, variables, inputs)
-        if not is_traced(fresh.data):
-            trace_cache.store(key, skeleton, before, fresh)
-        return fresh._replace(data=(*fresh.data, *inputs))
-
-    for each in attempts[:-1]:
-        try:
-            return attempt(*each)
-        except Exception:  # a fault in `f` itself is raised by the last attempt
-            continue
-    return attempt(*attempts[-1])
-
-
-def _trace(call: Call, skeleton: Skeleton, variables: Sequence[Array], inputs: list[Any]) -> Trace:
+    """f as it is now. Arrays are traced; all else, Python numbers too, reaches f as given."""
+    arrays, skeleton = split((call.f, call.frame, call.args), _is_numeric)
+    inputs = list(map(snapshot, arrays))
     aux_skeletons = []
     has_aux, jac = call.has_aux, call.jac
 
+    # JAX remembers a trace by the function, and this one is new at each call.
     def objective(variables: list[Array], inputs: list[Any]) -> list[Any]:
         f, frame, args = skeleton.fill(inputs)
         result, subgradient, aux = f(frame.fill(variables), *args), [], None
@@ -92,8 +62,15 @@ def _trace(call: Call, skeleton: Skeleton, variables: Sequence[Array], inputs: l
             "simulator, use scipy.optimize.minimize(..., method=lmbm_jax.scipy_method)."
         )
         raise
-    program = read(jaxpr, 0 if jac else len(variables))
-    return Trace(program, tuple(jaxpr.consts), jaxpr.out_avals[0].dtype, aux_skeletons[0])
+    program, constants = program_of(jaxpr, 0 if jac else len(variables))
+    data = (*map(snapshot, constants), *inputs)
+    return Trace(program, data, jaxpr.out_avals[0].dtype, aux_skeletons[0])
+
+
+def _is_numeric(leaf: Any) -> bool:
+    if isinstance(leaf, np.ndarray | np.generic):
+        return jnp.issubdtype(leaf.dtype, jnp.number) or leaf.dtype == bool
+    return isinstance(leaf, jax.Array)
 
 
 def _pair(result: Any, setting: str, form: str) -> tuple[Any, Any]:

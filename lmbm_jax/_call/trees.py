@@ -7,6 +7,8 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.core
+import numpy as np
+from jaxtyping import Array
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,6 +30,18 @@ def split(tree: Any, take: Callable[[Any], bool] = eqx.is_array) -> tuple[list[A
     rest = tuple(None if take(leaf) else leaf for leaf in leaves)
     taken = [leaf for leaf, kept in zip(leaves, rest, strict=True) if kept is None]
     return taken, Skeleton(structure, rest)
+
+
+def snapshot(value: Any) -> Array:
+    """A JAX array of the value as it is now.
+
+    JAX itself may share the memory of a NumPy array, or reuse a conversion that it made before the
+    array was edited.
+    """
+    if isinstance(value, jax.Array):
+        return value
+    with jax.core.eval_context():
+        return jax.device_put(np.array(value, subok=np.ma.isMaskedArray(value)))
 
 
 def is_traced(tree: Any) -> bool:

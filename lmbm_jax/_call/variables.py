@@ -84,4 +84,6 @@ def _is_of(leaf: Any, kind: Any) -> bool:
 
 def _as_floats(leaf: Any) -> Array:
     dtype = jnp.result_type(leaf if _is_of(leaf, jnp.inexact) else float)
-    return jnp.asarray(leaf, dtype)
+    return jnp.asarray(
+        leaf.astype(dtype) if isinstance(leaf, np.ndarray) else leaf, dtype
+    )  # a copy

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -147,8 +146,7 @@ def lmbm(
             raise TypeError("`lmbm` needs the parameters: call `update(grads, state, params)`.")
         variables, frame = _separate(params)
         _check_match(variables, state)
-        # A new callable is traced anew, which notices a batch that `f` finds by a global index.
-        call = Call(partial(_with_keywords), frame, (f, extra_args), has_aux=False, jac=False)
+        call = Call(_with_keywords, frame, (f, extra_args), has_aux=False, jac=False)
         objective = as_given(call, variables)
         layout = replace(objective.layout, apart=tuple(each is not None for each in state.spread))
         objective = replace(objective, layout=layout)

@@ -69,7 +69,7 @@ def update(
     # Without the barrier, XLA spends seconds on folding large arrays that f closes over.
     objective = replace(objective, data=lax.optimization_barrier(objective.data))
     layout, x = objective.layout, objective.layout.pack(variables)
-    problem = fingerprint((objective.data, task.box), hash(objective.program))
+    problem = fingerprint((objective.data, task.box), objective.program.digest)
     goal = fingerprint((task.tol, task.max_evaluations, max_null_steps))
 
     smoothing = structure is not None

@@ -1,5 +1,6 @@
 """Whether a user's `custom_jvp` rule is just the derivative of its body."""
 
+from collections.abc import Hashable
 from typing import Any
 
 import jax
@@ -9,13 +10,22 @@ import numpy as np
 from jax.extend import core
 
 from lmbm_jax._program.equations import Listing, bind, unpack, walk
+from lmbm_jax._program.fingerprint import equation_key
+from lmbm_jax._program.recent import Recent
 
 _SCALES = (1e-3, 0.1, 1.0, 3.0, 10.0, 1e3)
 _ENTRIES = 64  # small inputs are drawn again until this many entries have been tried per scale
 
+_verdicts: Recent[Hashable, bool] = Recent(64)  # each takes a compilation
+
 
 def rule_matches_body(equation: core.JaxprEqn, moving: list[bool]) -> bool:
     """Compare the two derivatives in the moving inputs at random points, where both are finite."""
+    key = equation_key(equation), tuple(moving)
+    return _verdicts.get(key, lambda: _compare(equation, moving))
+
+
+def _compare(equation: core.JaxprEqn, moving: list[bool]) -> bool:
     body = equation.params["call_jaxpr"]
     for inner in walk(body):
         name = inner.primitive.name

@@ -1,13 +1,20 @@
 """What the rest of the layer needs to know about jaxprs, across JAX releases."""
 
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
 from jax.extend import core
 
 _JAX_SOURCE = os.path.dirname(jax.__file__) + os.sep
+
+CALLS = {
+    "jit": "jaxpr",
+    "closed_call": "call_jaxpr",
+    "core_call": "call_jaxpr",
+}  # to the body's name
+CHECKPOINTS = ("remat2", "checkpoint")
 
 
 def is_jaxpr(value: Any) -> bool:
@@ -25,6 +32,12 @@ def bind(equation: core.JaxprEqn, *inputs: Any) -> Any:
     with equation.ctx.manager:
         result = equation.primitive.bind(*inputs, **params)
     return list(result) if equation.primitive.multiple_results else result
+
+
+def bodies(equation: core.JaxprEqn) -> list[Any]:
+    """The jaxprs among an equation's parameters, with their constants."""
+    groups = (each if isinstance(each, tuple) else (each,) for each in equation.params.values())
+    return [each for group in groups for each in group if is_jaxpr(each)]
 
 
 def walk(jaxpr: Any) -> Iterator[core.JaxprEqn]:
@@ -62,13 +75,17 @@ class Listing:
 
     def __call__(self, *arguments: Any) -> list[Any]:
         """Takes the constants, then the inputs."""
+        return self.run(bind, *arguments)
+
+    def run(self, apply: Callable[..., Any], *arguments: Any) -> list[Any]:
+        """With `apply(equation, *inputs)` for the result of each equation."""
         values = dict(zip(self.constants + self.inputs, arguments, strict=True))
 
         def look_up(atom: Any) -> Any:
             return atom.val if isinstance(atom, core.Literal) else values[atom]
 
         for equation in self.equations:
-            result = bind(equation, *map(look_up, equation.invars))
+            result = apply(equation, *map(look_up, equation.invars))
             results = result if equation.primitive.multiple_results else [result]
             values.update(zip(equation.outvars, results, strict=True))
         return [look_up(atom) for atom in self.outputs]

@@ -1,6 +1,7 @@
 """Hashable keys that are equal only for jaxprs that compute, and differentiate, alike."""
 
 import hashlib
+import re
 from collections.abc import Hashable
 from functools import partial
 from typing import Any
@@ -10,13 +11,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-from lmbm_jax._program.equations import Listing, bind, is_jaxpr, library_name, unpack
+from lmbm_jax._program.equations import Listing, bind, bodies, is_jaxpr, library_name, unpack
 from lmbm_jax._program.tables import LIBRARY
 
 # The parameters that hold the rules of `custom_jvp` and `custom_vjp`: new objects at each trace.
 _RULES = frozenset({"jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees"})
 # Derivatives of a solution differentiate twice, and a rule may call its own function for ever.
 _ORDER = 2
+_CUSTOM = ("custom_jvp_call", "custom_vjp_call")
+_ADDRESS = re.compile(r"\b0x[0-9a-fA-F]+")
 
 
 class _Identity:
@@ -30,6 +33,30 @@ class _Identity:
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, _Identity) and self.value is other.value
+
+
+def digest(key: Hashable) -> int:
+    """64 bits that are the same in every process. Of a callback, only the name counts."""
+
+    def text(part: Any) -> str:
+        if type(part) is tuple:
+            return f"({','.join(map(text, part))})"
+        if isinstance(part, frozenset):
+            return text(tuple(sorted(map(text, part))))
+        if isinstance(part, _Identity):
+            return type(part.value).__qualname__
+        return repr(part) if isinstance(part, bytes | int | str) else _ADDRESS.sub("", repr(part))
+
+    return int.from_bytes(hashlib.sha256(text(key).encode()).digest()[:8])
+
+
+def has_own_rules(listing: Listing) -> bool:
+    """Whether a custom derivative, at any depth, is not one of JAX's."""
+    return any(
+        (equation.primitive.name in _CUSTOM and _library_rule(equation) is None)
+        or any(has_own_rules(Listing(body)) for body in bodies(equation))
+        for equation in listing.equations
+    )
 
 
 def listing_key(listing: Listing, order: int = _ORDER) -> Hashable:
@@ -54,7 +81,7 @@ def listing_key(listing: Listing, order: int = _ORDER) -> Hashable:
 def equation_key(equation: core.JaxprEqn, order: int = _ORDER) -> Hashable:
     """The operation, apart from its inputs."""
     params, rules = equation.params, None
-    if equation.primitive.name in ("custom_jvp_call", "custom_vjp_call"):
+    if equation.primitive.name in _CUSTOM:
         params = {name: value for name, value in params.items() if name not in _RULES}
         rules = _rules_key(equation, order)
     return equation.primitive, value_key(params, order), value_key(equation.ctx), rules
@@ -79,10 +106,14 @@ def value_key(value: Any, order: int = _ORDER) -> Hashable:
     return type(value), value
 
 
+def _library_rule(equation: core.JaxprEqn) -> str | None:
+    name = library_name(equation.params["call_jaxpr"])
+    return name if equation.primitive.name == "custom_jvp_call" and name in LIBRARY else None
+
+
 def _rules_key(equation: core.JaxprEqn, order: int) -> Hashable:
     """A custom derivative is known by the jaxpr of its pullback."""
-    name = library_name(equation.params["call_jaxpr"])
-    if name is not None and equation.primitive.name == "custom_jvp_call" and name in LIBRARY:
+    if (name := _library_rule(equation)) is not None:
         return name
     if order == 0:
         return None

@@ -15,11 +15,8 @@ import jax.numpy as jnp
 from jax.extend import core
 
 from lmbm_jax._program import tables
-from lmbm_jax._program.equations import Listing, bind, library_name, unpack
+from lmbm_jax._program.equations import CALLS, CHECKPOINTS, Listing, bind, library_name, unpack
 from lmbm_jax._program.fingerprint import equation_key, value_key
-
-_CALLS = {"jit": "jaxpr", "closed_call": "call_jaxpr", "core_call": "call_jaxpr"}
-CHECKPOINTS = ("remat2", "checkpoint")
 
 
 class Facts(NamedTuple):
@@ -63,11 +60,13 @@ class Node:
 class Graph:
     """`nodes` are in the order written. `repeats` counts the runs that enclosing scans make."""
 
-    def __init__(self, jaxpr: Any, repeats: int = 1, *, open_constants: bool = False) -> None:
+    def __init__(self, jaxpr: Any, repeats: int = 1) -> None:
+        """For a `Listing` in place of a jaxpr, the constants are the first inputs."""
         self.repeats = repeats
         self.nodes: list[Node] = []
         self._known: dict[Hashable, Any] = {}
-        listing = Listing(jaxpr)
+        open_constants = isinstance(jaxpr, Listing)
+        listing = jaxpr if open_constants else Listing(jaxpr)
         variables = (listing.constants if open_constants else ()) + listing.inputs
         self.inputs = [Node(self, "input", (), _given, *_type(v.aval)) for v in variables]
         constants = [] if open_constants else self._constants(jaxpr)
@@ -100,12 +99,12 @@ class Graph:
 
     def _add(self, equation: core.JaxprEqn, inputs: tuple[Node, ...]) -> list[Node]:
         name, params = equation.primitive.name, equation.params
-        if name in _CALLS or name == "custom_jvp_call":
-            body = params[_CALLS.get(name, "call_jaxpr")]
+        if name in CALLS or name == "custom_jvp_call":
+            body = params[CALLS.get(name, "call_jaxpr")]
             function = library_name(body)
-            if function in (tables.LIBRARY_WHOLE if name in _CALLS else tables.LIBRARY_SMOOTH):
+            if function in (tables.LIBRARY_WHOLE if name in CALLS else tables.LIBRARY_SMOOTH):
                 name = "hypot" if function == "hypot" else "library"
-            elif name in _CALLS or function in tables.LIBRARY_KINKED:
+            elif name in CALLS or function in tables.LIBRARY_KINKED:
                 return self._inline(Listing(body), [*self._constants(body), *inputs])
         if equation.effects or list(core.jaxprs_in_params(params)):
             return self._new(name, equation, inputs)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from lmbm_jax._program.equations import scan_layout
+from lmbm_jax._program import replay
 from lmbm_jax._program.gaps import Shares, tapped
 from lmbm_jax._program.graph import Graph, Node
 from lmbm_jax._program.plan import Plan
@@ -96,31 +96,14 @@ class Interpreter(NamedTuple):
             return self._cond(node, inputs)
         body = partial(self.run, node.bodies[0])
         if node.name != "custom_jvp_call":
-            prevent_cse = node.params["prevent_cse"]
-            prevent_cse = any(prevent_cse) if isinstance(prevent_cse, tuple) else prevent_cse
-            return jax.checkpoint(body, prevent_cse=prevent_cse, policy=node.params["policy"])(
-                *inputs
-            )
+            return replay.checkpoint(node.params, body, inputs)
         if self.widths is not None:
             return body(*inputs)
         return node.function(*inputs), body(*map(_held, inputs))[1] if self.measuring else {}
 
     def _scan(self, node: Node, inputs: list[Any]) -> tuple[list[Any], Spreads]:
-        constants, carried = scan_layout(node.params)
-
-        def step(carry: list[Any], row: list[Any]) -> tuple[list[Any], Any]:
-            outputs, spreads = self.run(node.bodies[0], *inputs[:constants], *carry, *row)
-            return outputs[:carried], (outputs[carried:], spreads)
-
-        carry, (rows, spreads) = lax.scan(
-            step,
-            inputs[constants : constants + carried],
-            inputs[constants + carried :],
-            length=node.params["length"],
-            reverse=node.params["reverse"],
-            unroll=node.params["unroll"],
-        )
-        return [*carry, *rows], {site: _pool(*spread) for site, spread in spreads.items()}
+        outputs, spreads = replay.scan(node.params, partial(self.run, node.bodies[0]), inputs)
+        return outputs, {site: _pool(*spread) for site, spread in spreads.items()}
 
     def _cond(self, node: Node, inputs: list[Any]) -> tuple[list[Any], Spreads]:
         sites = [site for body in node.bodies for site in self._sites_in(body)]
@@ -130,13 +113,7 @@ class Interpreter(NamedTuple):
             outputs, spreads = self.run(body, *operands)
             return outputs, {site: spreads.get(site, nothing) for site in sites if self.measuring}
 
-        branches = [partial(branch, body) for body in node.bodies]
-        platforms = node.params.get("branches_platforms")
-        if platforms is None:
-            return lax.switch(inputs[0], branches, *inputs[1:])
-        pairs = zip(platforms, branches, strict=True)
-        by_name = {name: branch for names, branch in pairs for name in names or ["default"]}
-        return lax.platform_dependent(*inputs[1:], **by_name)
+        return replay.cond(node.params, [partial(branch, body) for body in node.bodies], inputs)
 
     def _sites_in(self, graph: Graph) -> Sequence[int]:
         own = [site for node, site in self.plan.sites.items() if node.graph is graph]

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Sequence
+from typing import Any
 
 import jax.numpy as jnp
 from jax.extend import core
@@ -62,6 +63,14 @@ class Plan:
         self.kinks = sum(self.rules[node].kinks * node.graph.repeats for node in self.sites)
         self.nested = _nested(made_from)
         self._ruled = {node.graph for node in self.rules}
+
+    @property
+    def outline(self) -> tuple[Any, ...]:
+        """What the rules are, without the nodes. It tells whether knowing a number changed them."""
+        return tuple(
+            (node.name, rule.kinks, node in self.nested, getattr(rule.sharp, "keywords", None))
+            for node, rule in self.rules.items()
+        )
 
     def has_rules(self, graph: Graph) -> bool:
         """Whether the graph, or a body inside it, differs from what was written."""

@@ -1,5 +1,7 @@
 """A traced objective, and the ways to run it."""
 
+import copy
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,7 +13,7 @@ from jaxtyping import Array, Float
 
 from lmbm_jax._program.equations import Listing
 from lmbm_jax._program.facts import VARIABLE, analyze
-from lmbm_jax._program.fingerprint import listing_key
+from lmbm_jax._program.fingerprint import digest, listing_key
 from lmbm_jax._program.gaps import Shares
 from lmbm_jax._program.graph import Facts, Graph
 from lmbm_jax._program.interpreter import Interpreter, Spreads
@@ -28,37 +30,62 @@ class Program:
         sites: the number of smoothed operations, each with a width of its own.
         kinks: the number of scalar kinks at those sites, counting each step of a scan.
         hidden: names of the operations that may hide kinks which no site smooths.
+        is_read: False if reading failed, so that it all runs as written.
+        outline: what was found, in a form that can be compared with another program's.
     """
 
-    def __init__(self, jaxpr: core.ClosedJaxpr, variables: int) -> None:
-        self.listing = Listing(jaxpr)
+    def __init__(self, listing: Listing, variables: int, nonnegative: tuple[int, ...] = ()) -> None:
+        """`nonnegative` has the places of the constants that will never be below 0."""
+        self.listing, self._variables = listing, variables
         self._reading: tuple[Graph, Plan] | None = None
-        self._key: Any = object()
-        self.sites, self.kinks = 0, 0
-        self.hidden: tuple[str, ...] = ()
+        self._code: Any = object()
         try:
-            self._key = variables, listing_key(self.listing)
-            self._read(jaxpr, variables)
+            self._code = variables, nonnegative, listing_key(listing)
+            self._read(nonnegative)
         except Exception as error:  # whatever `jax.grad` can differentiate must still run
-            self._reading, self.sites, self.kinks = None, 0, 0
-            self.hidden = (f"a program that could not be read ({type(error).__name__}: {error})",)
-        self._hash = hash(self._key)
+            self._give_up(error)
 
-    def _read(self, jaxpr: core.ClosedJaxpr, variables: int) -> None:
-        graph = Graph(jaxpr, open_constants=True)
-        start = len(self.listing.constants)
-        is_variable = [start <= index < start + variables for index in range(len(graph.inputs))]
-        analyze(graph, [VARIABLE if each else Facts() for each in is_variable])
+    def _read(self, nonnegative: tuple[int, ...]) -> None:
+        graph = Graph(self.listing)
+        count = len(graph.inputs) - self._variables
+        data = [Facts(lower=0.0) if index in nonnegative else Facts() for index in range(count)]
+        analyze(graph, self.arrange([VARIABLE] * self._variables, data))
         plan = Plan(graph, graph.outputs[:1])
         self.sites, self.kinks, self.hidden = len(plan.sites), plan.kinks, tuple(plan.hidden)
-        if plan.rules:
-            self._reading = graph, plan
-            avals = [each.aval for each in self.listing.constants + self.listing.inputs]
-            end = start + variables
+        self._reading = (graph, plan) if plan.has_rules(graph) else None
+        self.is_read, self.outline = True, (self.hidden, plan.outline)
+        self._seal()
+
+    def _give_up(self, error: Exception) -> None:
+        self._reading, self.sites, self.kinks = None, 0, 0
+        self.hidden = (f"a program that could not be read ({type(error).__name__}: {error})",)
+        self.is_read, self.outline = False, None
+        self._seal()
+
+    def _seal(self) -> None:
+        self._key = self._code, self.sites, self.hidden
+        self._hash = hash(self._key)
+
+    @functools.cached_property
+    def digest(self) -> int:
+        """As a hash, but the same in every process."""
+        return digest(self._code)
+
+    def rehearsed(self) -> "Program":
+        """This program, or one that runs as written if the rules fail on these types."""
+        if self._reading is None:
+            return self
+        avals = [each.aval for each in self.listing.constants + self.listing.inputs]
+        start, end = len(self.listing.constants), len(self.listing.constants) + self._variables
+        try:
             self._rehearse(avals[start:end], avals[:start] + avals[end:])
+        except Exception as error:
+            unread = copy.copy(self)
+            unread._give_up(error)
+            return unread
+        return self
 
     def _rehearse(self, x: Sequence[Any], data: Sequence[Any]) -> None:
-        """Find out now, while `hidden` can still say so, if the rules fail on these types."""
         # Under explicit sharding, a derivative can be ill-typed where the value is not.
         sharded = any(each.sharding.mesh.explicit_axes for each in (*x, *data))
 
@@ -140,4 +167,4 @@ class Program:
 
 def read(closed_jaxpr: core.ClosedJaxpr, variables: int) -> Program:
     """Read a jaxpr whose first `variables` inputs are the leaves of x. Reading never fails."""
-    return Program(closed_jaxpr, variables)
+    return Program(Listing(closed_jaxpr), variables).rehearsed()
