@@ -35,6 +35,8 @@ class Inverse(NamedTuple):
 class Dense(eqx.Module):
     """For one flat block."""
 
+    LARGEST = 4096
+
     batch: int = eqx.field(static=True)  # products taken at once
 
     def invert(

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from lmbm_jax._algebra import vector
+from lmbm_jax._algebra.branching import choose
 from lmbm_jax._algebra.pairs import Pair
 from lmbm_jax._algebra.vector import Flag, Scalar, Vector, each, ratio
 
@@ -28,6 +29,17 @@ class Scaling(eqx.Module):
 def empty(like: Vector) -> Scaling:
     zero = jnp.zeros((), like[0].dtype)
     return Scaling(vector.zeros_like(like), vector.zeros_like(like), zero, zero)
+
+
+def of_diagonal(diagonal: Vector, otherwise: Scaling) -> Scaling:
+    """The sums whose `diagonal` in full is this one, up to a factor. Zeros are left out."""
+    size = vector.size(diagonal)
+    steps, changes = (
+        each(lambda h: h / size, diagonal),
+        each(lambda h: ratio(1 / size, h), diagonal),
+    )
+    totals = vector.total(jnp.sum, steps), vector.total(jnp.sum, changes)
+    return choose(jnp.isfinite(totals[0] + totals[1]), Scaling(steps, changes, *totals), otherwise)
 
 
 def update(scaling: Scaling, pair: Pair, gradient: Vector, square: Scalar, use: Flag) -> Scaling:

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from lmbm_jax._algebra.conjugate import Operator
-from lmbm_jax._algebra.vector import Vector
+from lmbm_jax._algebra.vector import Vector, each, ratio
 from lmbm_jax._call.layout import Layout, at_least_single, layout_of
 from lmbm_jax._call.tracing import Call, trace
 from lmbm_jax._call.trees import Skeleton
@@ -40,6 +40,10 @@ class Objective(eqx.Module):
     @property
     def sites(self) -> int:
         return self.program.sites
+
+    @property
+    def has_pins(self) -> bool:
+        return bool(self.program.pins)
 
     @property
     def is_transparent(self) -> bool:
@@ -71,8 +75,23 @@ class Objective(eqx.Module):
         """The smoothed copy and its gradient. If there are fewer widths than sites, they repeat."""
         return self._copy(x, widths, stiff=False)
 
-    def shares(self, x: Vector, widths: Widths) -> tuple[Widths, Widths]:
+    def shares(self, x: Vector, widths: Widths) -> tuple[Widths, Widths, Widths]:
         return self.program.shares(self.layout.unpack(x), self.data, self._for_sites(widths))
+
+    def pinned(self, x: Vector, radii: Widths) -> Vector:
+        """One Newton step on the squared distances from the pins, whose Hessian is diagonal."""
+        if not self.has_pins:
+            return x
+        energy = partial(self.program.pin_energy, data=self.data, radii=self._for_sites(radii))
+
+        def gradient(x: Vector) -> Vector:
+            return self.layout.pack_gradient(jax.grad(energy)(self.layout.unpack(x)))
+
+        def move(x: Array, slope: Array, curvature: Array) -> Array:
+            y = x - ratio(slope, curvature)
+            return jnp.where(jnp.abs(y) <= 8 * self.epsilon * jnp.abs(x), 0, y)
+
+        return each(move, x, *jax.jvp(gradient, (x,), (each(jnp.ones_like, x),)))
 
     def curvature(self, x: Vector, widths: Widths) -> Operator:
         """Products with the Hessian of the stiff copy, or NaN if JAX cannot give them."""

@@ -17,11 +17,8 @@ from lmbm_jax._call.objective import Objective
 from lmbm_jax._call.trees import is_traced
 from lmbm_jax._program import Program
 from lmbm_jax._program.sparsity import hessian_pattern
-from lmbm_jax._smooth.review import least_patience
+from lmbm_jax._smooth.pace import SMALL, least_patience
 
-# A Hessian is dense up to the first size without a look for a band, and up to the second if none is
-# found.
-SMALL, DENSE = 128, 4096
 # A band may be this wide at any size. A wider one must keep to so many entries, and its
 # factorization to so many operations.
 NARROW, BAND_ENTRIES, BAND_WORK = 16, 2**24, 4e9
@@ -39,6 +36,10 @@ class Structure(NamedTuple):
 
 def is_small(objective: Objective) -> bool:
     return _size(objective.layout) <= SMALL // 2
+
+
+def is_large(objective: Objective) -> bool:
+    return _size(objective.layout) > 4 * Dense.LARGEST
 
 
 def unread(objective: Objective) -> Structure:
@@ -77,7 +78,7 @@ def _choose(program: Program, layout: Layout, data: Callable[[int], Any]) -> Str
             )
             form = Banded(order, places, width, max(1, BAND_BATCH // breadth))
             return Structure(form, np.int32(patience))
-        if size <= DENSE:
+        if size <= Dense.LARGEST:
             patience = min(40 + size // 2, MOST_PATIENCE)
             return Structure(Dense(max(1, DENSE_BATCH // breadth)), np.int32(patience))
     return Structure(Diagonal(), np.int32(MOST_PATIENCE))
@@ -90,7 +91,9 @@ def _band(
     size, sizes = _size(layout), list(map(math.prod, layout.shapes))
     widest = min(max(NARROW, min(BAND_ENTRIES // size, int((BAND_WORK / size) ** 0.5))), size // 8)
     # A large array that is long in two directions is nearly always coupled in both.
-    is_broad = any(sorted(shape)[-2:-1] > [widest] for shape in layout.shapes) and size > DENSE
+    is_broad = (
+        any(sorted(shape)[-2:-1] > [widest] for shape in layout.shapes) and size > Dense.LARGEST
+    )
     if is_broad or sum(sizes) != size:
         return None
     ends = list(itertools.accumulate(sizes, initial=0))

@@ -59,7 +59,7 @@ class Reachable(Objective):
     def smoothed(self, x: Vector, widths: Widths) -> tuple[Value, Vector]:
         return super().smoothed(self.nearest(x), widths)
 
-    def shares(self, x: Vector, widths: Widths) -> tuple[Widths, Widths]:
+    def shares(self, x: Vector, widths: Widths) -> tuple[Widths, Widths, Widths]:
         return super().shares(self.nearest(x), widths)
 
     def curvature(self, x: Vector, widths: Widths) -> Operator:

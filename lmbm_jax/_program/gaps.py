@@ -20,23 +20,24 @@ _WIDER = 0.25
 
 class Shares(NamedTuple):
     gap: Float[Array, " sites"]
+    blur: Float[Array, " sites"]  # μ·∂f_μ/∂μ
     weight: Float[Array, " sites"]  # Σ|∂f/∂result|, or 0 for a nested site, where it is not fixed
 
 
 @jax.custom_vjp
-def _tapped(value: Array, tap: Shares, gap: Array) -> Array:
+def _tapped(value: Array, tap: Shares, gap: Array, blur: Array) -> Array:
     """The value. The slope of f in `tap` is the site's entry of `Shares`."""
     return value
 
 
-def _sums(saved: tuple[Shares, Array], slope: Array) -> tuple[Array, Shares, None]:
-    tap, gap = saved
+def _sums(saved: tuple[Shares, Array, Array], slope: Array) -> tuple[Any, ...]:
+    tap, gap, blur = saved
     weight = jnp.abs(slope)
-    shares = Shares(jnp.sum(jnp.where(weight > 0, weight * gap, 0)), jnp.sum(weight))
-    return slope, Shares(*(each.astype(tap.gap.dtype) for each in shares)), None
+    shares = Shares(jnp.sum(weight * gap), jnp.sum(slope * blur), jnp.sum(weight))
+    return slope, Shares(*(each.astype(tap.gap.dtype) for each in shares)), None, None
 
 
-_tapped.defvjp(lambda value, tap, gap: (value, (tap, gap)), _sums)
+_tapped.defvjp(lambda value, *saved: (value, saved), _sums)
 
 
 def tapped(
@@ -52,7 +53,7 @@ def tapped(
         gap = jnp.abs(sharp - held + blur)
         # What smoothing adds here can push a later kink to its other side, and then counts in full.
         gap = jnp.maximum(gap, jnp.abs(blur)) if is_nested else gap
-        return _tapped(value, tap, jnp.where(jnp.isfinite(gap), gap, 0))
+        return _tapped(value, tap, *(jnp.where(jnp.isfinite(gap), a, 0) for a in (gap, blur)))
 
     results = value, rule.sharp(*operands), rule.smooth((1 + _WIDER) * width, *operands)
     if isinstance(value, tuple):

@@ -74,7 +74,8 @@ class Interpreter(NamedTuple):
                 return with_slope(written, model) if self.widths is None else model
 
         for node in graph.nodes:
-            value(node)
+            if not (self.stiff and node.name.startswith("debug_")):  # a Hessian is no evaluation
+                value(node)
         return [value(node) for node in graph.outputs], spreads
 
     def _smoothed(self, node: Node, rule: Rule, operands: list[Array]) -> Any:

@@ -11,6 +11,7 @@ from jax import lax
 from jax.extend import core
 from jaxtyping import Array, Float
 
+from lmbm_jax._program import pins
 from lmbm_jax._program.equations import Listing
 from lmbm_jax._program.facts import VARIABLE, analyze
 from lmbm_jax._program.fingerprint import digest, listing_key
@@ -145,13 +146,24 @@ class Program:
         self, x: Sequence[Any], data: Sequence[Any], widths: Float[Array, " sites"]
     ) -> Shares:
         """What each site of the smoothed copy adds to the duality gap at x."""
-        zeros = Shares(jnp.zeros_like(widths), jnp.zeros_like(widths))
+        zeros = Shares(*[jnp.zeros_like(widths)] * 3)
         if self._reading is None:
             return zeros
         shares = jax.grad(lambda taps: self._run(x, data, widths=widths, taps=taps)[0][0])(zeros)
         plan = self._reading[1]
         is_nested = jnp.array([node in plan.nested for node in plan.sites], bool)
-        return Shares(shares.gap, jnp.where(is_nested, 0, shares.weight))
+        return shares._replace(weight=jnp.where(is_nested, 0, shares.weight))
+
+    @functools.cached_property
+    def pins(self) -> "list[pins.Pin]":
+        return [] if self._reading is None else pins.find(*self._reading)
+
+    def pin_energy(
+        self, x: Sequence[Any], data: Sequence[Any], radii: Float[Array, " sites"]
+    ) -> Array:
+        """Assumes that there are pins."""
+        assert self._reading is not None
+        return pins.energy(*self._reading, self.pins, self.arrange(x, data), radii)
 
     def _run(self, x: Sequence[Any], data: Sequence[Any], **mode: Any) -> tuple[list[Any], Spreads]:
         if self._reading is None:

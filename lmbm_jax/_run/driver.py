@@ -22,12 +22,13 @@ from lmbm_jax._call.trees import is_traced
 from lmbm_jax._call.variables import Frame
 from lmbm_jax._run import loops, relay
 from lmbm_jax._run.relay import Run
-from lmbm_jax._smooth.state import Next, State
+from lmbm_jax._smooth.state import Next, State, with_new_pairs, with_pairs
 from lmbm_jax._status import Status
 from lmbm_jax._task import Count, Task
 from lmbm_jax._watching import Snapshot, Watcher
 
-_both = jax.jit(loops.both)
+_both, _by_turns = jax.jit(loops.both), jax.jit(loops.by_turns)
+_with_new_pairs = jax.jit(with_new_pairs)
 _stages = {False: jax.jit(loops.stages), True: jax.jit(loops.stages, donate_argnums=3)}
 _bundle = {False: jax.jit(loops.bundle), True: jax.jit(loops.bundle, donate_argnums=2)}
 stop = jax.jit(relay.stop, static_argnums=3)
@@ -38,8 +39,6 @@ class Driver:
 
     def __init__(self, objective: Objective, task: Task, in_place: bool = False) -> None:
         self.objective, self.task, self._in_place = objective, task, in_place
-        # A small problem ends with Newton steps anyway, so one program serves the whole run.
-        self._is_small = structures.is_small(objective)
         self._is_slow = False  # whether the patience matters, so that the structure must be read
 
     @functools.cached_property
@@ -51,32 +50,39 @@ class Driver:
         objective, task = self.objective, self.task
         if not _is_on_host((run, objective, task)):
             structure = None if run.smooth is None else self.structure
-            # Without the barrier, XLA spends seconds on folding large arrays that f closes over.
-            objective = replace(objective, data=lax.optimization_barrier(objective.data))
-            return _both(objective, structure, task, run, limit)
+            return _both(self._behind_barrier(), structure, task, run, limit)
         while (smooth := run.smooth) is not None and int(smooth.next) != Next.END:
             is_paused = int(smooth.evaluations) >= limit and int(smooth.next) != Next.REVIEW
             if int(smooth.status) != Status.RUNNING or is_paused:
                 return run
-            structure, staged = self._structure_for(smooth), (smooth, run.history)
-            smooth, history = _stages[self._in_place](objective, structure, task, staged, limit)
-            run = Run(smooth, run.bundle, history)
+            run = self._in_stages(run, smooth, limit)
         status, evaluations = counts(run)[:2]
         if status is not Status.RUNNING or evaluations >= limit:
             return run
         return _bundle[self._in_place](objective, task, run, limit)
 
-    def _structure_for(self, smooth: State) -> Structure:
-        if (
-            self._is_small
-            or int(smooth.products)
-            or (smooth.pace.is_curved and int(smooth.next) == Next.STEP)
-        ):
-            return self.structure
+    def _in_stages(self, run: Run, smooth: State, limit: Count | np.int32) -> Run:
+        """With a program for the kind of step that is next, and for no other unless x is small."""
         self._is_slow |= int(smooth.next) == Next.REVIEW
-        if self._is_slow:
-            return self.structure._replace(form=None)
-        return structures.unread(self.objective)
+        aside = None
+        if structures.is_small(self.objective):  # such a run ends with Newton steps anyway
+            structure = self.structure
+        elif smooth.pace.is_curved:
+            # A run that has both engines keeps its form. Any other frees the pairs.
+            structure, aside = self.structure, run.bundle and smooth.memory.pairs
+            smooth = with_pairs(smooth, None)
+        else:
+            structure = self.structure if self._is_slow else structures.unread(self.objective)
+            structure = structure._replace(form=None)
+            smooth = smooth if smooth.memory.pairs is not None else _with_new_pairs(smooth)
+        smooth, history = _stages[self._in_place](
+            self.objective, structure, self.task, (smooth, run.history), limit
+        )
+        return Run(smooth if aside is None else with_pairs(smooth, aside), run.bundle, history)
+
+    def _behind_barrier(self) -> Objective:
+        """Without it, XLA spends seconds on folding large arrays that f closes over."""
+        return replace(self.objective, data=lax.optimization_barrier(self.objective.data))
 
     def complete(
         self, run: Run, look: Callable[..., Snapshot], frame: Frame, watcher: Watcher
@@ -84,6 +90,8 @@ class Driver:
         """`look(run, with_x, with_value)` is what the watcher is shown."""
         if _is_on_host((run, self.objective, self.task)):
             return self._in_pieces(run, look, frame, watcher)
+        if watcher.is_idle and run.smooth is not None and structures.is_large(self.objective):
+            return _by_turns(self._behind_barrier(), self.structure, self.task, run)
         if watcher.is_idle:
             return self.advance(run, self.task.max_evaluations)
         return self._watched(relay.with_both(self.task, run), look, frame, watcher)

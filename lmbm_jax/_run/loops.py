@@ -20,7 +20,7 @@ from lmbm_jax._run.history import History
 from lmbm_jax._run.relay import Run
 from lmbm_jax._smooth import review
 from lmbm_jax._smooth import step as smooth_steps
-from lmbm_jax._smooth.state import Next, State
+from lmbm_jax._smooth.state import Next, State, with_new_pairs, with_pairs
 from lmbm_jax._status import Kind, Status, is_status
 from lmbm_jax._task import Count, Report, Task
 
@@ -37,6 +37,21 @@ def both(
     return bundle(objective, task, run, limit)
 
 
+def by_turns(objective: Objective, structure: Structure, task: Task, run: Run) -> Run:
+    """The whole run, with the pairs and the Hessian never in memory at the same time."""
+    assert run.smooth is not None
+    limit = task.max_evaluations
+
+    def take_turns(staged: Staged) -> Staged:
+        start = with_new_pairs(staged[0]), staged[1]
+        state, history = stages(objective, structure._replace(form=None), task, start, limit)
+        return stages(objective, structure, task, (with_pairs(state, None), history), limit)
+
+    start = with_pairs(run.smooth, None), run.history
+    smooth, history = lax.while_loop(lambda each: any_lane(each[0].is_running), take_turns, start)
+    return bundle(objective, task, Run(smooth, None, history), limit)
+
+
 def stages(
     objective: Objective, structure: Structure, task: Task, start: Staged, limit: Count
 ) -> Staged:
@@ -47,9 +62,7 @@ def stages(
     form, patience, is_read = structure
 
     def may_step(state: State) -> Flag:
-        is_next = (state.next == Next.RESTART) | (state.next == Next.STEP)
-        is_next &= state.is_running & (state.evaluations < limit)
-        return is_next if form is not None else is_next & ~smooth_steps.needs_curvature(state)
+        return smooth_steps.can_step(form, state) & (state.evaluations < limit)
 
     def may_look(state: State) -> Flag:
         """A review belongs to the step before it, whatever the limit."""
@@ -63,9 +76,9 @@ def stages(
             history = _recorded(objective, history, state)
         # A lane that waits only writes to its spare slot. So the pairs are exempt from the
         # selection, which would copy them.
-        bare = [(_with_pairs(each[0], None), each[1]) for each in ((state, history), old)]
+        bare = [(with_pairs(each[0], None), each[1]) for each in ((state, history), old)]
         kept, history = in_lanes(may_step(old[0]), *bare)
-        return _with_pairs(kept, state), history
+        return with_pairs(kept, state.memory.pairs), history
 
     def look(old: Staged) -> Staged:
         state, history = review.review(objective, task, old[0], patience), old[1]
@@ -75,9 +88,9 @@ def stages(
 
     def run_stage(staged: Staged) -> Staged:
         state, history = lax.while_loop(lambda each: any_lane(may_step(each[0])), step, staged)
-        bare = _with_pairs(state, None), history
+        bare = with_pairs(state, None), history
         kept, history = when(may_look(state), lambda: look(bare), bare)
-        return _with_pairs(kept, state), history
+        return with_pairs(kept, state.memory.pairs), history
 
     return lax.while_loop(
         lambda each: any_lane(may_step(each[0]) | may_look(each[0])), run_stage, start
@@ -105,10 +118,6 @@ def bundle(objective: Objective, task: Task, run: Run, limit: Count) -> Run:
 
     ended = lax.while_loop(lambda each: any_lane(may_step(each[0])), step, (start, run.history))
     return relay.handed_back(objective, task, run, *ended)
-
-
-def _with_pairs(state: State, source: State | None) -> State:
-    return replace(state, memory=replace(state.memory, pairs=source and source.memory.pairs))
 
 
 def _recorded(objective: Objective, history: History, state: State) -> History:

@@ -154,7 +154,9 @@ def handed_over(task: Task, run: Run) -> tuple[bundle_states.State, Task]:
     budget = task.max_evaluations - smooth.evaluations
     is_polish = smooth.estimate.is_limited & (task.tol > 0)
     budget = jnp.where(is_polish, jnp.minimum(budget, POLISH + smooth.evaluations // 2), budget)
-    return replace(bundle, pairs=smooth.memory.pairs), replace(task, max_evaluations=budget)
+    return replace(bundle, pairs=smooth_states.with_new_pairs(smooth).memory.pairs), replace(
+        task, max_evaluations=budget
+    )
 
 
 def handed_back(
@@ -167,10 +169,12 @@ def handed_back(
     is_cut = is_status(bundle.status, Status.MAX_EVALUATIONS) & has_budget
     status = first_of((is_cut, Status.STALLED), default=bundle.status)
     if objective.is_transparent:
-        # Where rounding has defeated the curvature, the paper's test cannot see the error either.
+        # The paper's test cannot overrule the curvature, nor see what rounding hid from it.
         is_over = is_status(status, Status.CONVERGED) | is_status(status, Status.STALLED)
-        is_over &= smooth.estimate.is_limited
-        accepts = is_over & accuracy.accepts(smooth, task, bundle_states.lowest(bundle).value)
+        lowest = jnp.minimum(bundle_states.lowest(bundle).value, smooth.best.value)
+        error = accuracy.error_at(smooth.estimate, lowest)
+        is_over &= smooth.estimate.is_limited | (jnp.isfinite(error) & smooth.evidence.is_sure)
+        accepts = is_over & accuracy.accepts(smooth, task, lowest)
         status = first_of((accepts, Status.CONVERGED), (is_over, Status.STALLED), default=status)
     products = replace(smooth.memory.products, spare=bundle.products.spare)
     smooth = replace(smooth, memory=replace(smooth.memory, pairs=bundle.pairs, products=products))

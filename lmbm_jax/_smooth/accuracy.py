@@ -64,5 +64,12 @@ def accepts(state: State, task: Task, value: Value) -> Flag:
     return (error <= allowed(state, task)) | is_zero
 
 
+def is_limited(state: State, task: Task) -> Flag:
+    """Whether rounding explains a stall: it can hide most of the error, or defeated a Newton step."""
+    noise = rounding(task, state.best.value, state.sizes.sensitivity + spread(state))
+    error = jnp.minimum(state.estimate.error, state.evidence.decrement)
+    return (error <= 100 * noise) | (state.pace.is_curved & ~state.evidence.is_sure)
+
+
 def _fall(state: State, value: Value) -> Scalar:
     return (state.sizes.start_value - value).astype(state.sizes.variation.dtype)

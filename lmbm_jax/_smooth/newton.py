@@ -47,7 +47,8 @@ class Direction(NamedTuple):
     products: Count
 
 
-def direction(hessian: Operator, form: Form, system: System) -> Direction:
+def direction(hessian: Operator, form: Form, system: System) -> tuple[Direction, Vector]:
+    """Also gives the inverse of the Hessian's diagonal."""
     x, barrier, gradient = system.x, system.barrier, system.gradient
     epsilon, free = float(jnp.finfo(x[0].dtype).eps), None
     if barrier is not None:
@@ -101,10 +102,11 @@ def direction(hessian: Operator, form: Form, system: System) -> Direction:
     if not isinstance(form, Diagonal):
         d = when(is_indefinite & (decrement <= system.wanted), off_the_saddle, d)
     is_finite = jnp.isfinite(inverse.damping) & jnp.isfinite(decrement)
-    return Direction(
+    found = Direction(
         vector=each(lambda s, d: jnp.where(is_finite, s * d, 0), scaling, d),
         decrement=jnp.where(is_finite, decrement, jnp.inf),
         is_sure=is_finite & (solved.is_solved | ~solved.is_convex),
         damping=jnp.where(is_finite, inverse.damping, 0),
         products=inverse.products + solved.products,
     )
+    return found, each(jnp.square, scaling)

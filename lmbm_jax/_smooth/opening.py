@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from lmbm_jax._algebra import box as boxes
 from lmbm_jax._algebra import vector
 from lmbm_jax._algebra.vector import dot, each, ratio
-from lmbm_jax._smooth import step, survey
+from lmbm_jax._smooth import evidence, survey
 from lmbm_jax._smooth.state import Next, State
 from lmbm_jax._smooth.survey import Survey
 from lmbm_jax._status import first_of
@@ -33,7 +33,7 @@ def after_start(state: State, task: Task, seen: Survey, suits: bool) -> State:
     free = task.box and boxes.free_variables(task.box, state.x, downhill, 0.0)
     downhill = boxes.restrict(free, downhill)
     # Without a slope there is no direction to search, and no scale to measure.
-    can_go_on = (dot(downhill, downhill) > 0) & (task.max_evaluations > 2 * step.REVIEW) & suits
+    can_go_on = (dot(downhill, downhill) > 0) & (task.max_evaluations > 2 * evidence.REVIEW) & suits
     return replace(
         state,
         value=seen.value,
@@ -65,7 +65,7 @@ def after_probe(state: State, seen: Survey, has_kinks: bool, has_bounds: bool) -
             state.stage,
             widths=FIRST_LEVEL * distances,
             level=jnp.asarray(FIRST_LEVEL * has_kinks, dtype),
-            look=jnp.int32(2 * step.LEAST_WINDOW),
+            look=jnp.int32(2 * evidence.LEAST_WINDOW),
         ),
         pace=replace(state.pace, is_curved=jnp.bool_(starts_curved)),
         next=jnp.int32(Next.RESTART),

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 from lmbm_jax._algebra import box as boxes
 from lmbm_jax._algebra import compact, pairs, scaling, vector
 from lmbm_jax._algebra.box import Box, Free, restrict
+from lmbm_jax._algebra.branching import when
 from lmbm_jax._algebra.pairs import Pair
-from lmbm_jax._algebra.vector import Flag, Vector, dot, each, ratio
+from lmbm_jax._algebra.vector import Flag, Scalar, Vector, dot, each, ratio
 from lmbm_jax._smooth.state import Memory
 
 
@@ -41,7 +42,7 @@ def learn(
     in_full: Flag,
     epsilon: float,
 ) -> Memory:
-    """Take in the gradients at both ends of a step. Only with `is_step` are they of one function."""
+    """Take in the gradients at both ends of a step, which make a pair only if `is_step`."""
     old, new = (restrict(free, gradient) for gradient in gradients)
     change = vector.subtract(new, old)
     pair = Pair(step, change, vector.norm(step), dot(step, change), dot(change, change))
@@ -66,5 +67,18 @@ def learn(
     )
 
 
-def forget(memory: Memory, now: Flag) -> Memory:
-    return replace(memory, products=pairs.forget(memory.products, now))
+def resumed(memory: Memory, now: Flag, gradient: Vector, gain: Scalar) -> Memory:
+    """After Newton steps, with the ϑ at which the first step promises this gain."""
+
+    def factor() -> Scalar:
+        diagonal = scaling.diagonal(memory.scaling, jnp.bool_(True))
+        factor = ratio(2 * gain, dot(gradient, each(jnp.multiply, diagonal, gradient)))
+        return jnp.where((factor > 0) & jnp.isfinite(factor), factor, memory.factor)
+
+    return replace(memory, factor=when(now, factor, memory.factor))
+
+
+def forget(memory: Memory, now: Flag, for_good: Flag) -> Memory:
+    """`for_good` leaves nothing that depends on the pairs, so that they can be dropped."""
+    products = pairs.forget(memory.products, now)
+    return replace(memory, products=replace(products, spare=jnp.where(for_good, 0, products.spare)))

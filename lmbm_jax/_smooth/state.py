@@ -1,10 +1,11 @@
 """The state of the Smooth engine, and what it needs of a function."""
 
 from dataclasses import replace
-from typing import Protocol
+from typing import Any, NamedTuple, Protocol
 
 import equinox as eqx
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, DTypeLike, Float
 
 from lmbm_jax._algebra import pairs as memory
@@ -13,7 +14,7 @@ from lmbm_jax._algebra.compact import Coefficients
 from lmbm_jax._algebra.conjugate import Operator
 from lmbm_jax._algebra.pairs import Pairs, Products
 from lmbm_jax._algebra.scaling import Scaling
-from lmbm_jax._algebra.vector import Flag, Scalar, Vector, zeros_like
+from lmbm_jax._algebra.vector import Flag, Rows, Scalar, Vector, each, zeros_like
 from lmbm_jax._status import Code, Kind, Status, is_status
 from lmbm_jax._task import Best, Count, Report, Value
 
@@ -21,6 +22,14 @@ Widths = Float[Array, " slots"]
 
 # The steps whose gains are remembered.
 WINDOW = 256
+
+
+class Shares(NamedTuple):
+    """What each site adds."""
+
+    gap: Widths  # to the duality gap
+    blur: Widths  # to the copy: μ·∂f/∂μ
+    weight: Widths  # to the slope of f, if that is fixed. Otherwise it is 0.
 
 
 class Copies(Protocol):
@@ -34,14 +43,25 @@ class Copies(Protocol):
         """Whether the sites hold every kink."""
         ...
 
+    @property
+    def has_pins(self) -> bool: ...
+
+    def outputs(self, x: Vector) -> tuple[Value, Any]:
+        """f itself, and whatever comes with it."""
+        ...
+
     def measure(self, x: Vector) -> tuple[Value, Vector, Widths]:
         """f itself, a subgradient, and each site's distance from its kinks."""
         ...
 
     def smoothed(self, x: Vector, widths: Widths) -> tuple[Value, Vector]: ...
 
-    def shares(self, x: Vector, widths: Widths) -> tuple[Widths, Widths]:
-        """Each site's share of the duality gap, and its weight in f if that is fixed, or 0."""
+    def shares(self, x: Vector, widths: Widths) -> tuple[Widths, Widths, Widths]:
+        """The fields of `Shares`."""
+        ...
+
+    def pinned(self, x: Vector, radii: Widths) -> Vector:
+        """x with each variable on a kink of its own, if one lies within its site's radius."""
         ...
 
     def curvature(self, x: Vector, widths: Widths) -> Operator:
@@ -63,7 +83,7 @@ class Next:
 class Memory(eqx.Module):
     """Of the quasi-Newton steps."""
 
-    pairs: Pairs
+    pairs: Pairs | None  # a run may drop them while it takes Newton steps
     products: Products
     projection: Coefficients  # Sᵀ gradient
     scaling: Scaling
@@ -172,6 +192,27 @@ def init(x: Vector, capacity: int, value_dtype: DTypeLike, slots: int) -> State:
         evaluations=count,
         products=count,
     )
+
+
+def with_pairs(state: State, pairs: Pairs | None) -> State:
+    return replace(state, memory=replace(state.memory, pairs=pairs))
+
+
+def with_new_pairs(state: State) -> State:
+    """Rows that are not in use may hold any finite numbers.
+
+    These depend on the state, so XLA cannot make them before they are needed.
+    """
+    if state.memory.pairs is not None:
+        return state
+    slots = state.memory.products.used.shape
+
+    def rows(source: Vector) -> Rows:
+        return each(
+            lambda block: lax.broadcast(jnp.isnan(block).astype(block.dtype), slots), source
+        )
+
+    return with_pairs(state, Pairs(rows(state.x), rows(state.gradient)))
 
 
 def moved_to(state: State, x: Vector) -> State:

@@ -1,5 +1,6 @@
 """The evaluations of f itself: at the start, beside it, and at each review."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -11,7 +12,7 @@ from lmbm_jax._algebra import box as boxes
 from lmbm_jax._algebra import vector
 from lmbm_jax._algebra.branching import choose, when
 from lmbm_jax._algebra.vector import Flag, Scalar, Vector, dot, each, ratio
-from lmbm_jax._smooth.state import Copies, Next, State, Widths
+from lmbm_jax._smooth.state import Copies, Next, Shares, State, Widths
 from lmbm_jax._task import Best, Count, Task, Value
 
 # The probe moves each variable by up to this share of itself, and against the subgradient until
@@ -31,7 +32,7 @@ class Survey(NamedTuple):
     sensitivity: Scalar  # Σ|ξᵢ||xᵢ|, the larger of the two if there are two points
 
 
-def take(copies: Copies, task: Task, state: State) -> tuple[State, Survey, tuple[Widths, Widths]]:
+def take(copies: Copies, task: Task, state: State) -> tuple[State, Survey, Shares]:
     """The state with the evaluations counted, what they found, and the shares of the sites."""
     stage, is_review, is_probe = state.stage, state.next == Next.REVIEW, state.next == Next.PROBE
     is_smoothed = is_review & (copies.sites > 0)
@@ -55,12 +56,11 @@ def take(copies: Copies, task: Task, state: State) -> tuple[State, Survey, tuple
         lambda carry: carry[0] < last, lambda c: (c[0] + 1, visit(*c)), (first, start)
     )[1]
 
-    def shares() -> tuple[Widths, Widths]:
-        gaps, weights = copies.shares(state.x, stage.widths)
-        gaps, weights = (_in_slots(each, stage.widths.size, jnp.sum) for each in (gaps, weights))
-        return jnp.nan_to_num(gaps), jnp.nan_to_num(weights)
+    def shares() -> Shares:
+        parts = copies.shares(state.x, stage.widths)
+        return Shares(*(jnp.nan_to_num(_in_slots(p, stage.widths.size, jnp.sum)) for p in parts))
 
-    nothing = jnp.zeros_like(stage.widths), jnp.zeros_like(stage.widths)
+    nothing = Shares(*[jnp.zeros_like(stage.widths)] * 3)
     evaluations = state.evaluations + last - first + is_smoothed.astype(jnp.int32)
     state = replace(state, best=survey.best, evaluations=evaluations)
     return state, survey, when(is_smoothed, shares, nothing) if copies.sites else nothing
@@ -93,7 +93,7 @@ def _other_point(state: State, task: Task) -> Vector:
     return boxes.clip(task.box, each(move, state.x, state.gradient, noise, state.previous))
 
 
-def _in_slots(values: Array, slots: int, combine: object) -> Widths:
+def _in_slots(values: Array, slots: int, combine: Callable[..., Array]) -> Widths:
     if not values.size:
         return jnp.zeros(slots, values.dtype)
     return combine(jnp.pad(values, (0, -values.size % slots)).reshape(-1, slots), 0)

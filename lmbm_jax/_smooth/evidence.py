@@ -1,0 +1,77 @@
+"""What a step shows about the distance to the minimum of the copy, and when a review is due."""
+
+import jax.numpy as jnp
+
+from lmbm_jax._algebra import vector
+from lmbm_jax._algebra.vector import Flag, Scalar, ratio
+from lmbm_jax._smooth.line_search import Line
+from lmbm_jax._smooth.newton import Direction
+from lmbm_jax._smooth.state import WINDOW, Evidence, Stage, State
+from lmbm_jax._status import Kind
+from lmbm_jax._task import Task, has_run_off
+
+# The evaluations that a review may take. Steps leave them in the budget.
+REVIEW = 3
+# Idle steps in a row after which the iterate is stuck. A failed search counts for two.
+STUCK = 3
+# The fewest steps whose gains tell what is left to gain.
+LEAST_WINDOW = 6
+
+
+def gather(state: State, line: Line, found: Direction) -> Evidence:
+    """`state` is that after the step, with the evidence from before."""
+    old, gain, has_failed = state.evidence, state.report.gain, state.report.kind == Kind.FAILED
+    by_gains = jnp.where(has_failed, jnp.abs(line.slope), _left_to_gain(state.stage))
+    decrement = jnp.where(line.is_exact, jnp.maximum(found.decrement, gain), by_gains)
+    decrement = jnp.where(line.is_restart, jnp.inf, decrement)
+    helps = ~line.is_exact | (gain > line.noise) | (decrement < old.least / 2)
+    idle = jnp.where(has_failed, old.idle + 2, jnp.where(helps, 0, old.idle + 1))
+    return Evidence(
+        decrement=decrement,
+        is_sure=found.is_sure,
+        least=jnp.where(line.is_restart, jnp.inf, jnp.minimum(old.least, decrement)),
+        idle=jnp.where(line.is_restart, 0, idle),
+        quiet=old.quiet,
+    )
+
+
+def _left_to_gain(stage: Stage) -> Scalar:
+    """The gain of the last third of the steps, and all that follows if it keeps falling so.
+
+    Gains that do not fall are those of a slow direction, and say nothing of what is left.
+    """
+    # After a long stage, the pairs take a while to suit the next one.
+    window = jnp.maximum(stage.steps // 3, stage.previous_steps // 5)
+    window = jnp.clip(window, LEAST_WINDOW, WINDOW // 2)
+    age = (stage.steps - 1 - jnp.arange(WINDOW, dtype=jnp.int32)) % WINDOW
+    recent = jnp.sum(jnp.where(age < window, stage.gains, 0))
+    earlier = jnp.sum(jnp.where(age < jnp.minimum(2 * window, stage.steps), stage.gains, 0))
+    left = recent * ratio(earlier - recent, earlier - 2 * recent, 1.0)
+    return jnp.where((stage.steps > window) & (earlier > 2 * recent), left, jnp.inf)
+
+
+def is_review_due(state: State, task: Task) -> Flag:
+    stage, decrement = state.stage, state.evidence.decrement
+    return (
+        (jnp.isfinite(decrement) & (decrement <= stage.wanted))
+        | is_stuck(state)
+        | (stage.steps >= stage.look)
+        | ~jnp.isfinite(state.value)
+        | is_spent(state, task)
+        | is_unbounded(state)
+    )
+
+
+def is_stuck(state: State) -> Flag:
+    return state.evidence.idle >= STUCK
+
+
+def is_spent(state: State, task: Task) -> Flag:
+    return state.evaluations >= task.max_evaluations - REVIEW
+
+
+def is_unbounded(state: State) -> Flag:
+    sizes, dtype = state.sizes, state.stage.level.dtype
+    fall = jnp.where(jnp.isfinite(state.value), sizes.start_value - state.value, 0).astype(dtype)
+    height = jnp.maximum(jnp.abs(sizes.start_value).astype(dtype), sizes.variation)
+    return has_run_off(vector.norm(state.x), sizes.length, fall, height)

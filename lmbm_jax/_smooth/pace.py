@@ -1,0 +1,86 @@
+"""Which kind of step is taken: quasi-Newton steps until they are slow or cannot be trusted."""
+
+from dataclasses import replace
+
+import jax.numpy as jnp
+
+from lmbm_jax._algebra import box as boxes
+from lmbm_jax._algebra import vector
+from lmbm_jax._algebra.forms import Dense
+from lmbm_jax._algebra.vector import Flag, each
+from lmbm_jax._smooth import accuracy, barrier, survey
+from lmbm_jax._smooth.state import Pace, State
+from lmbm_jax._smooth.verdict import Verdict
+from lmbm_jax._task import Count, Task
+
+# Newton steps in one stage, after which quasi-Newton steps get another turn, unless x is so small
+# that both cost about the same.
+NEWTON_STEPS, SMALL = 50, 128
+# The steps that must go downhill after a bold one has failed.
+CAUTION = 5
+# Stages in a row that may fail to lower the error.
+FUTILE = 3
+# Variables are unlike if the changes of their slopes differ by more than this factor.
+UNLIKE = 1e3
+# A copy is steep if Σ|gᵢ||xᵢ| is above this share of f.
+STEEP = 0.1
+# Products with a Hessian that is too large to be dense, for each evaluation of the budget.
+PRODUCTS = 10
+
+
+def least_patience(size: int) -> int:
+    """The fewest quasi-Newton steps after which a stage may count as slow."""
+    return min(40 + size // 2, 150)
+
+
+def following(task: Task, state: State, verdict: Verdict, patience: Count, can_vouch: bool) -> Pace:
+    old, steps, size = state.pace, state.stage.steps, vector.size(state.x)
+    # Later on, sharp kinks make the variables unlike whatever their units.
+    is_first = jnp.isinf(state.estimate.error) & verdict.is_settled
+    has_doubt = old.has_doubt | verdict.is_refuted | (is_first & _has_unlike_variables(state))
+    # A Hessian costs about n evaluations, so by now it would at most double the work.
+    has_doubt |= size <= state.evaluations
+    needs_proof = (has_doubt | _is_steep(task, state)) & can_vouch
+
+    is_futile = verdict.is_stuck | (state.estimate.futile >= FUTILE - 1)
+    enters = jnp.where(verdict.is_done | verdict.is_rounding, needs_proof, is_futile)
+    enters |= ~verdict.is_done & (steps >= patience << old.doublings)
+    enters &= old.has_curvature & ~old.is_curved & ~verdict.is_lost
+    is_broken = old.is_curved & jnp.isinf(state.evidence.decrement) & ~verdict.is_lost & (steps > 0)
+    is_tired = old.is_curved & (steps >= NEWTON_STEPS) & ~verdict.is_settled & (size > SMALL)
+    is_tired &= ~verdict.is_adrift
+    pace = replace(
+        old,
+        is_curved=(old.is_curved | enters) & ~is_broken & ~is_tired,
+        has_curvature=old.has_curvature & ~is_broken,
+        doublings=jnp.minimum(old.doublings + is_tired.astype(jnp.int32), 10),
+        adrift=jnp.where(verdict.is_adrift & ~verdict.is_lost, old.adrift + 1, 0),
+        caution=jnp.where(verdict.is_lost, CAUTION, jnp.maximum(old.caution - 1, 0)),
+        has_doubt=has_doubt,
+    )
+    if task.box is None:
+        return pace
+    reach = barrier.reach(task.box, state.x, state.sizes.length)
+    return replace(pace, reach=jnp.where(enters, reach, old.reach))
+
+
+def has_spent_products(task: Task, state: State) -> Flag:
+    """Products do not count in the budget, but conjugate gradients must not go on for ever."""
+    is_large = vector.size(state.x) > Dense.LARGEST
+    return is_large & (state.products // PRODUCTS > task.max_evaluations)
+
+
+def _is_steep(task: Task, state: State) -> Flag:
+    """A direction that sharp kinks have frozen gains next to nothing, but keeps its slope."""
+    downhill = each(jnp.negative, state.gradient)
+    free = task.box and boxes.free_variables(task.box, state.x, downhill, 0.0)
+    slope = survey.sensitivity(state.x, boxes.restrict(free, downhill))
+    height = jnp.abs(state.best.value).astype(slope.dtype)
+    is_zero = height <= accuracy.allowed(state, task)
+    return (slope > STEEP * jnp.minimum(height, accuracy.spread(state))) & ~is_zero
+
+
+def _has_unlike_variables(state: State) -> Flag:
+    learned = state.memory.scaling
+    least = learned.change_total / vector.size(state.x) / UNLIKE**2
+    return vector.total(lambda u: jnp.any((u > 0) & (u < least)), learned.changes)
