@@ -9,7 +9,7 @@ from lmbm_jax.imaging._priors import (
     second_order_variation,
     total_variation,
 )
-from lmbm_jax.imaging._restore import deblur, denoise, inpaint
+from lmbm_jax.imaging._restore import deblur, denoise, inpaint, reconstruct
 
 __all__ = [
     "anisotropic_total_variation",
@@ -23,6 +23,7 @@ __all__ = [
     "l2_fidelity",
     "log_total_variation",
     "poisson_fidelity",
+    "reconstruct",
     "second_order_variation",
     "total_variation",
 ]

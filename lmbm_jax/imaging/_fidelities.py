@@ -2,20 +2,23 @@
 
 `mask` is True where a pixel is missing. Such pixels count for nothing, and may hold NaN. It has
 the image's shape, or length 1 along axes that share it: `mask[..., None]` for colour.
+The first two also take complex images.
 """
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from lmbm_jax.imaging._inputs import as_array, as_float
+from lmbm_jax.imaging._operators import squared
 
 
 def l2_fidelity(
     predicted: ArrayLike, observed: ArrayLike, *, mask: ArrayLike | None = None
 ) -> Float[Array, ""]:
-    """½ Σ (predicted − observed)² outside `mask`, for Gaussian noise."""
+    """½ Σ |predicted − observed|² outside `mask`, for Gaussian noise."""
     predicted, observed = _known_pixels(predicted, observed, mask)
-    return 0.5 * jnp.sum((predicted - observed) ** 2)
+    return 0.5 * jnp.sum(squared(predicted - observed))
 
 
 def l1_fidelity(
@@ -36,6 +39,8 @@ def poisson_fidelity(
     costs infinity.
     """
     predicted, observed = _known_pixels(predicted, observed, mask)
+    if jnp.iscomplexobj(predicted):
+        raise TypeError("The Poisson fidelity compares photon counts, which cannot be complex.")
     lit = observed != 0
     ratio = jnp.where(lit, predicted, 1) / jnp.where(lit, observed, 1)
     return jnp.sum(predicted - observed - observed * jnp.log(ratio))
@@ -44,9 +49,12 @@ def poisson_fidelity(
 def _known_pixels(
     predicted: ArrayLike, observed: ArrayLike, mask: ArrayLike | None
 ) -> tuple[Array, Array]:
-    """Both images in the prediction's dtype, and both 0 under the mask."""
+    """Both images in the prediction's precision, and both 0 under the mask."""
     predicted = as_float(predicted, "predicted")
-    observed = as_float(observed, "observed").astype(predicted.dtype)
+    observed = as_float(observed, "observed")
+    if jnp.iscomplexobj(observed) and not jnp.iscomplexobj(predicted):
+        predicted = jax.lax.complex(predicted, jnp.zeros_like(predicted))
+    observed = observed.astype(predicted.dtype)
     if predicted.shape != observed.shape:
         raise ValueError(
             f"`predicted` has shape {predicted.shape}, but `observed` has shape {observed.shape}."

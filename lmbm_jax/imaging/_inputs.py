@@ -4,36 +4,57 @@ Shapes and dtypes are always checked. Values are checked unless they are being t
 """
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.core
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float, Inexact
+
+# The distance between pixels: one number, or one for each spatial axis. None stands for 1.
+Spacing = ArrayLike | Sequence[ArrayLike] | None
 
 
-def as_array(value: Any, name: str) -> Array | np.ndarray:
-    """An array of real numbers. Host data stays there, so that it can be checked under `jit`."""
+def as_array(value: Any, name: str, *, real: bool = True) -> Array | np.ndarray:
+    """An array of numbers. Host data stays there, so that it can be checked under `jit`."""
     if isinstance(value, jax.Array):
         array = value
     else:
         array = np.asarray(value)
         array = array.astype(array.dtype.newbyteorder("="), copy=False)  # FITS is big-endian
-    if not any(jnp.issubdtype(array.dtype, kind) for kind in (jnp.bool, jnp.integer, jnp.floating)):
+    kinds = jnp.bool, jnp.integer, jnp.floating if real else jnp.inexact
+    if not any(jnp.issubdtype(array.dtype, kind) for kind in kinds):
         raise TypeError(
-            f"`{name}` must be an array of real numbers; got {type(value).__name__} "
-            f"with dtype {array.dtype}."
+            f"`{name}` must be an array of {'real ' if real else ''}numbers; got "
+            f"{type(value).__name__} with dtype {array.dtype}."
         )
     return array
 
 
-def as_float(image: ArrayLike, name: str = "image") -> Float[Array, "..."]:
-    """Scale integers as `skimage.img_as_float` does. Everything but float64 becomes float32."""
-    array = as_array(image, name)
-    if array.dtype == np.float64:
-        return jnp.asarray(array)  # float32 unless x64 is on
+def as_image(
+    image: Any, channel_axis: int | None, name: str = "image"
+) -> tuple[Array | np.ndarray, int | None]:
+    """The pixels, and their channel axis, which a colour image from Pillow knows by itself."""
+    if not hasattr(image, "getbands"):
+        return as_array(image, name, real=False), channel_axis
+    if image.mode in ("P", "PA"):  # its array holds indices into the palette
+        pixels = np.asarray(image.convert("RGBA"))[..., :3]
+        if channel_axis is None and (pixels == pixels[..., :1]).all():
+            pixels = pixels[..., 0]
+    else:
+        pixels = as_array(image, name)
+    return pixels, -1 if channel_axis is None and pixels.ndim == 3 else channel_axis
+
+
+def as_float(image: ArrayLike, name: str = "image") -> Inexact[Array, "..."]:
+    """Scale integers as `skimage.img_as_float` does. All but double precision becomes single."""
+    array, _ = as_image(image, None, name)
+    if array.dtype in (np.float64, np.complex64, np.complex128):
+        return jnp.asarray(array)  # single precision unless x64 is on
+    if np.iscomplexobj(array):
+        return jnp.asarray(array.astype(np.complex64))
     if not jnp.issubdtype(array.dtype, jnp.integer):
         return jnp.asarray(array.astype(np.float32))
     if array.dtype.itemsize > 2:
@@ -46,13 +67,19 @@ def as_float(image: ArrayLike, name: str = "image") -> Float[Array, "..."]:
     return jnp.maximum(scaled, -1.0) if array.dtype.kind == "i" else jnp.asarray(scaled)
 
 
-def spatial_axes(shape: tuple[int, ...], channel_axis: int | None) -> tuple[int, ...]:
-    """Every axis but the channels'. Refuses to take colour for depth, or columns for colour."""
+def spatial_axes(
+    shape: tuple[int, ...], channel_axis: int | None, spacing: Spacing = None
+) -> tuple[int, ...]:
+    """Every axis but the channels'. Refuses to take colour for depth, or columns for colour.
+
+    A spacing for every axis says that all of them are spatial.
+    """
     ndim = len(shape)
     if ndim == 0 or 0 in shape:
         raise ValueError(f"`image` needs at least one axis and one pixel; got shape {shape}.")
     if channel_axis is None:
-        if ndim >= 3 and (shape[-1] in (2, 3, 4) or shape[0] in (3, 4)):
+        is_volume = spacing is not None and _stacked(spacing).shape == (ndim,)
+        if ndim >= 3 and (shape[-1] in (2, 3, 4) or shape[0] in (3, 4)) and not is_volume:
             guess = -1 if shape[-1] in (2, 3, 4) else 0
             raise ValueError(
                 f"`image` has shape {shape}, which looks like colour: pass `channel_axis={guess}`. "
@@ -76,26 +103,46 @@ def spatial_axes(shape: tuple[int, ...], channel_axis: int | None) -> tuple[int,
     return tuple(axis for axis in range(ndim) if axis != channel_axis % ndim)
 
 
+def as_spacing(spacing: Spacing, spatial_ndim: int, dtype: Any) -> Float[Array, " axes"] | None:
+    """One positive distance for each spatial axis, in the precision of `dtype`."""
+    if spacing is None:
+        return None
+    array = _stacked(spacing)
+    if array.shape not in ((), (spatial_ndim,)):
+        raise ValueError(
+            f"`spacing` has shape {array.shape}, but needs {spatial_ndim} numbers: one for each "
+            "axis of the image, not counting channels."
+        )
+    if count(lambda values: ~np.isfinite(values) | (values <= 0), array):
+        raise ValueError(f"`spacing` must be finite and positive; got {spacing}.")
+    return jnp.broadcast_to(jnp.asarray(array, jnp.finfo(dtype).dtype), (spatial_ndim,))
+
+
+def _stacked(spacing: Any) -> Array | np.ndarray:
+    is_mixed = isinstance(spacing, list | tuple) and not all(map(is_concrete, spacing))
+    return as_array(jnp.asarray(spacing) if is_mixed else spacing, "spacing")
+
+
 def as_mask(
-    mask: ArrayLike, shape: tuple[int, ...], channel_axis: int | None
+    mask: ArrayLike, shape: tuple[int, ...], axes: tuple[int, ...]
 ) -> Bool[Array, "..."] | np.ndarray:
     """True where `mask` is not 0, with as many axes as an image of this shape."""
     array = as_array(mask, "mask")
-    spatial = tuple(shape[axis] for axis in spatial_axes(shape, channel_axis))
+    spatial = tuple(shape[axis] for axis in axes)
     if array.shape not in (spatial, shape):
-        expected = f"{shape}" if channel_axis is None else f"{spatial} or {shape}"
+        expected = f"{shape}" if spatial == shape else f"{spatial} or {shape}"
         raise ValueError(f"`mask` has shape {array.shape}, but this image needs {expected}.")
     if count(np.isnan, array):
         raise ValueError("`mask` holds NaN. It should be True, or not 0, where a pixel is missing.")
     missing = np.asarray(array, bool) if is_concrete(array) else array.astype(bool)
-    if channel_axis is not None and array.shape != shape:
-        missing = missing[(slice(None),) * (channel_axis % len(shape)) + (None,)]
-    return missing
+    if array.shape == shape:
+        return missing
+    return missing[tuple(slice(None) if axis in axes else None for axis in range(len(shape)))]
 
 
 def as_psf(psf: ArrayLike, spatial_ndim: int) -> Array | np.ndarray:
     """A finite point-spread function with one axis for each spatial axis of the image."""
-    array = as_array(psf, "psf")
+    array = as_array(as_image(psf, None, "psf")[0] if hasattr(psf, "getbands") else psf, "psf")
     if array.ndim != spatial_ndim or array.size == 0:
         raise ValueError(
             f"`psf` has shape {array.shape}, but needs {spatial_ndim} axes of length 1 or more: "
@@ -107,7 +154,9 @@ def as_psf(psf: ArrayLike, spatial_ndim: int) -> Array | np.ndarray:
 
 
 def as_weight(weight: ArrayLike, dtype: Any) -> Float[Array, ""]:
-    """A scalar of the image's dtype. A negative traced weight becomes inf, which stops `solve`."""
+    """A scalar in the precision of `dtype`. A negative traced one is inf, which stops `solve`."""
+    if isinstance(weight, str):
+        raise ValueError(f'`weight` must be a number or "auto"; got {weight!r}.')
     array = as_array(weight, "weight")
     if array.ndim != 0:
         raise ValueError(
@@ -115,26 +164,26 @@ def as_weight(weight: ArrayLike, dtype: Any) -> Float[Array, ""]:
         )
     if count(lambda value: ~np.isfinite(value) | (value < 0), array):
         raise ValueError(f"`weight` must be finite and not negative; got {array}.")
-    array = jnp.asarray(array, dtype)
+    array = jnp.asarray(array, jnp.finfo(dtype).dtype)
     return jnp.where(array < 0, jnp.inf, array)
 
 
-def check_finite(image: Array | np.ndarray, missing: Array | np.ndarray | None) -> None:
+def check_finite(image: Array | np.ndarray, missing: Array | np.ndarray | None, name: str) -> None:
     """Refuse NaN and infinity, except in missing pixels."""
     if missing is None:
         if bad := count(lambda values: ~np.isfinite(values), image):
             raise ValueError(
-                f"`image` holds NaN or infinite values ({bad} of them). To fill them in, use "
-                "`inpaint(image, ~np.isfinite(image))`."
+                f"`{name}` holds NaN or infinite values ({bad} of them). To treat them as missing, "
+                f"pass `mask=~np.isfinite({name})` to `inpaint`, `deblur` or `reconstruct`."
             )
     elif bad := count(lambda values, missing: ~np.isfinite(values) & ~missing, image, missing):
         raise ValueError(
-            f"`image` holds NaN or infinite values outside the mask ({bad} of them). "
+            f"`{name}` holds NaN or infinite values outside the mask ({bad} of them). "
             "`mask` must be True where a pixel is missing."
         )
 
 
-def is_concrete(array: Array | np.ndarray) -> bool:
+def is_concrete(array: Any) -> bool:
     return not isinstance(array, jax.core.Tracer)
 
 

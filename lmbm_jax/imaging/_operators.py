@@ -2,15 +2,17 @@
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Literal
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, Inexact
 
-from lmbm_jax.imaging._inputs import as_float, as_psf, spatial_axes
+from lmbm_jax.imaging._inputs import Spacing, as_float, as_image, as_psf, as_spacing, spatial_axes
 
 Mode = Literal["reflect", "mirror", "nearest", "constant", "wrap", "valid"]
+Step = Float[Array, ""] | None  # the spacing along one axis; None is 1, and costs nothing
 
 # scipy.ndimage's name for each border, and jnp.pad's.
 _PAD_MODES = {
@@ -25,25 +27,54 @@ _MOST_DIRECT_TAPS = 25
 
 
 def differences(
-    image: ArrayLike, *, channel_axis: int | None = None
-) -> tuple[Float[Array, "..."], ...]:
-    """Forward differences u[i + 1] − u[i], one array for each spatial axis.
+    image: ArrayLike, *, channel_axis: int | None = None, spacing: Spacing = None
+) -> tuple[Inexact[Array, "..."], ...]:
+    """Forward differences (u[i + 1] − u[i]) / spacing, one array for each spatial axis.
 
     Each has the image's shape, and is 0 at the far border.
     """
+    image, steps = on_grid(image, channel_axis, spacing)
+    return tuple(difference(image, axis, step) for axis, step in steps.items())
+
+
+def on_grid(
+    image: ArrayLike, channel_axis: int | None, spacing: Spacing
+) -> tuple[Inexact[Array, "..."], dict[int, Step]]:
+    """The image in floats, and the step along each of its spatial axes."""
+    image, channel_axis = as_image(image, channel_axis)
+    axes = spatial_axes(image.shape, channel_axis, spacing)
     image = as_float(image)
-    return tuple(difference(image, axis) for axis in spatial_axes(image.shape, channel_axis))
+    steps = as_spacing(spacing, len(axes), image.dtype)
+    return image, dict.fromkeys(axes) if steps is None else dict(zip(axes, steps, strict=True))
 
 
-def difference(image: Float[Array, "*shape"], axis: int) -> Float[Array, "*shape"]:
-    """u[i + 1] − u[i] along an axis; 0 at its far end."""
-    return _inside(_shifted(image, 1, axis) - image, 0, 1, axis)
+def difference(image: Inexact[Array, "*shape"], axis: int, step: Step) -> Inexact[Array, "*shape"]:
+    """(u[i + 1] − u[i]) / step along an axis; 0 at its far end."""
+    return _per(_inside(_shifted(image, 1, axis) - image, 0, 1, axis), step)
 
 
-def second_difference(image: Float[Array, "*shape"], axis: int) -> Float[Array, "*shape"]:
-    """u[i + 1] − 2u[i] + u[i − 1] along an axis; 0 at both its ends."""
+def second_difference(
+    image: Inexact[Array, "*shape"], axis: int, step: Step
+) -> Inexact[Array, "*shape"]:
+    """(u[i + 1] − 2u[i] + u[i − 1]) / step² along an axis; 0 at both its ends."""
     ahead, behind = _shifted(image, 1, axis) - image, image - _shifted(image, -1, axis)
-    return _inside(ahead - behind, 1, 1, axis)
+    return _per(_per(_inside(ahead - behind, 1, 1, axis), step), step)
+
+
+def squared(values: Inexact[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """|values|², written with no kink."""
+    return values.real**2 + values.imag**2 if jnp.iscomplexobj(values) else values**2
+
+
+def by_parts(function: Callable[[Array], Array], image: Array) -> Array:
+    """Apply a function of real images to the real and the imaginary part."""
+    if jnp.iscomplexobj(image):
+        return jax.lax.complex(function(image.real), function(image.imag))
+    return function(image)
+
+
+def _per(change: Array, step: Step) -> Array:
+    return change if step is None else change * (1 / step).astype(change.dtype)
 
 
 def _shifted(image: Array, distance: int, axis: int) -> Array:
@@ -64,11 +95,11 @@ def _inside(image: Array, before: int, after: int, axis: int) -> Array:
 
 def blur(
     image: ArrayLike, psf: ArrayLike, *, mode: Mode = "reflect", channel_axis: int | None = None
-) -> Float[Array, "..."]:
+) -> Inexact[Array, "..."]:
     """Convolve each channel with a point-spread function, as `scipy.ndimage.convolve` does.
 
     Args:
-        image: An image with any number of spatial axes.
+        image: A real or complex image with any number of spatial axes.
         psf: One axis for each spatial axis, centred on index `size // 2`. It is used as given:
             unless it sums to 1, it changes the brightness.
         mode: What lies beyond the border of a row `a b c d`: "reflect" (`b a | a b c d`),
@@ -77,17 +108,22 @@ def blur(
             nothing from outside: `size - 1` fewer along each axis.
         channel_axis: The axis that holds the channels, or None for a grey image.
     """
-    image = as_float(image)
+    image, channel_axis = as_image(image, channel_axis)
     axes = spatial_axes(image.shape, channel_axis)
-    psf = jnp.asarray(as_psf(psf, len(axes)), image.dtype)
+    return convolve(as_float(image), as_psf(psf, len(axes)), mode, axes)
+
+
+def convolve(image: Array, psf: ArrayLike, mode: Mode, axes: tuple[int, ...]) -> Array:
+    """`blur` along these axes, of which there may be one fewer than the image has."""
+    psf = jnp.asarray(psf, jnp.finfo(image.dtype).dtype)
     if mode == "valid":
         check_psf_fits(psf.shape, tuple(image.shape[axis] for axis in axes))
     elif mode not in _PAD_MODES:
         raise ValueError(f"`mode` must be one of {[*_PAD_MODES, 'valid']}; got {mode!r}.")
-    convolve = functools.partial(_convolve, psf=psf, mode=mode)
-    if channel_axis is None:
-        return convolve(image)
-    return jax.vmap(convolve, int(channel_axis), int(channel_axis))(image)
+    each_channel = functools.partial(_convolve, psf=psf, mode=mode)
+    for channel_axis in set(range(image.ndim)) - set(axes):
+        each_channel = jax.vmap(each_channel, channel_axis, channel_axis)
+    return by_parts(each_channel, image)
 
 
 def margins(psf_shape: tuple[int, ...]) -> list[tuple[int, int]]:

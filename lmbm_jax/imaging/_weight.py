@@ -1,0 +1,168 @@
+"""Choose the weight with the least estimated error, by rough solves on a ladder of weights.
+
+The estimate comes from `_splits`. It takes one solve for each weight, where Stein's estimate takes
+two, or a derivative. Unlike the discrepancy rule, it aims at the error itself, and that rule
+smooths too much.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from lmbm_jax._solution import Solution
+from lmbm_jax.imaging import _splits
+from lmbm_jax.imaging._inputs import is_concrete
+from lmbm_jax.imaging._model import Blur, Model, minimize
+from lmbm_jax.imaging._operators import squared
+from lmbm_jax.imaging._splits import Split
+
+# The ladder has this many rungs above and below the first guess.
+RUNGS = 8
+# The error of a picture settles long before its objective does.
+TRIAL_TOL = 1e-2
+# The best weight grows as the noise to a power between 1, for a cartoon, and 2, for a texture.
+_NOISE_POWER = 1.5
+
+Start = Callable[[Model], Array]
+
+
+def minimize_with_best_weight(
+    model: Model, start: Start, axes: tuple[int, ...] | None, solve_options: dict[str, Any]
+) -> Solution:
+    """`axes` are the spatial axes of the data, or None if the data is no picture.
+
+    Derivatives treat the weight as a constant.
+    """
+    weight = jax.lax.stop_gradient(best_weight(model, start, axes, solve_options))
+    model = replace(model, weight=weight)
+    return replace(minimize(model, start(model), solve_options), aux={"weight": weight})
+
+
+def best_weight(
+    model: Model, start: Start, axes: tuple[int, ...] | None, solve_options: dict[str, Any]
+) -> Float[Array, ""]:
+    model, solve_options = jax.tree.map(_held_fixed, (model, solve_options))
+    split = _split(model, axes)
+    trial = replace(model, observed=split.training)
+    scored = jnp.ones_like(split.held_out) if model.missing is None else ~model.missing
+    if axes is None:
+        trial, scored = replace(trial, missing=split.held_out | ~scored), split.held_out
+    first = start(trial)
+    guess, ratio = _ladder(model, split, first, is_picture=axes is not None)
+    options = solve_options | {"tol": TRIAL_TOL, "callback": None}
+
+    def risk(height: Array) -> Array:
+        weight = guess * ratio ** height.astype(guess.dtype)
+        image = _held_fixed(minimize(replace(trial, weight=weight), first, options).x)
+        squares = squared(jnp.where(scored, trial.predict(image) - split.validation, 0))
+        # A few large entries of a measurement, such as low frequencies, must not decide alone.
+        return jnp.mean(jnp.sqrt(squares) if axes is None else squares).astype(guess.dtype)
+
+    weight = guess * ratio ** _lowest(risk, guess)
+    if axes is None or model.fidelity == "l1":
+        return weight
+    return weight / (1 + _splits.ADDED**2) ** (_NOISE_POWER / 2)  # the trials had more noise
+
+
+def _held_fixed(leaf: Any) -> Any:
+    return leaf if is_concrete(leaf) else jax.lax.stop_gradient(leaf)
+
+
+def _split(model: Model, axes: tuple[int, ...] | None) -> Split:
+    observed = model.observed
+    missing = jnp.broadcast_to(False if model.missing is None else model.missing, observed.shape)
+    dtypes = observed.dtype, observed.dtype, bool, observed.real.dtype
+
+    psf = model.forward.psf if isinstance(model.forward, Blur) else None
+
+    def on_host(observed: Array, missing: Array, psf: Array | None) -> Split:
+        arrays = np.asarray(observed), np.asarray(missing)
+        if axes is None:
+            split = _splits.of_measurement(*arrays)
+        else:
+            split = _splits.of_picture(*arrays, psf if psf is None else np.asarray(psf), model.fidelity, axes)
+        return Split(*map(np.asarray, split, dtypes))
+
+    if all(map(is_concrete, (observed, missing, psf))):
+        return Split(*map(jnp.asarray, on_host(observed, missing, psf)))
+    shapes = Split(*(jax.ShapeDtypeStruct(observed.shape, dtype) for dtype in dtypes))
+    return jax.pure_callback(on_host, shapes, observed, missing, psf, vmap_method="sequential")
+
+
+def _ladder(model: Model, split: Split, start: Array, is_picture: bool) -> tuple[Array, float]:
+    """A first guess, and the ratio of neighbouring weights. They decide the cost, not the result.
+
+    At a good weight the prior pulls on a pixel about as hard as the noise does through the
+    fidelity.
+    """
+    dtype = model.weight.dtype
+    level = jnp.mean(jnp.abs(model.observed))
+    if is_picture:
+        noise = jnp.sqrt(jnp.mean(split.variance))
+        noise = jnp.maximum(noise, 1e-4 * jnp.std(model.observed))
+    else:
+        noise = 0.02 * level
+    pulls = {"l2": noise, "l1": 0.9, "poisson": noise / jnp.where(level > 0, level, 1)}
+    pull, ratio = pulls[model.fidelity], 1.2 if model.fidelity == "l1" else 1.5
+    if isinstance(model.forward, Blur):
+        pull, ratio = pull * 0.6 * jnp.linalg.norm(model.forward.psf.ravel()), 2.0
+    elif model.forward is not None:
+        predicted, transpose = jax.vjp(model.predict, start)
+        gain = jnp.sqrt(jnp.mean(squared(transpose(_white(predicted))[0])))
+        pull, ratio = pull * jnp.where(gain > 0, gain, 1).astype(dtype), 3.0
+    # The slope of the prior on faint noise takes in its spacing, its order and its coupling.
+    slope = jax.grad(model.roughness)(_white(start) * 0.01)
+    slope = jnp.sqrt(jnp.mean(squared(slope))).astype(dtype)
+    return _held_fixed(1.4 * pull / jnp.where(slope > 0, slope, 1)).astype(dtype), ratio
+
+
+def _white(like: Array) -> Array:
+    return jax.random.normal(jax.random.key(0), like.shape, like.dtype)
+
+
+def _lowest(risk: Callable[[Array], Array], like: Array) -> Array:
+    """The height at which the risk is least. Climb until both neighbours are no better."""
+    climb = functools.partial(_climb, risk)
+    state = jnp.full(2 * RUNGS + 1, jnp.nan, like.dtype), jnp.int32(RUNGS), jnp.int32(RUNGS)
+    # Outside a transformation, a loop in Python lets every solve share one compiled program.
+    while is_concrete(like) and is_concrete(state[2]) and state[2] >= 0:
+        state = climb(state)
+    if not (is_concrete(like) and is_concrete(state[2])):
+        state = jax.lax.while_loop(lambda state: state[2] >= 0, climb, state)
+    return _vertex(*state[:2])
+
+
+# The risks, NaN where not yet tried; the best rung; and the next to try, or -1.
+_State = tuple[Array, Array, Array]
+
+
+def _climb(risk: Callable[[Array], Array], state: _State) -> _State:
+    return _record(state, risk(state[2] - RUNGS))
+
+
+@jax.jit
+def _record(state: _State, risk: Array) -> _State:
+    risks, best, rung = state
+    risks = risks.at[rung].set(jnp.where(jnp.isnan(risk), math.inf, risk))
+    best = jnp.where(risks[rung] < risks[best], rung, best)
+    below, above = jnp.maximum(best - 1, 0), jnp.minimum(best + 1, 2 * RUNGS)
+    rung = jnp.where(jnp.isnan(risks[below]), below, jnp.where(jnp.isnan(risks[above]), above, -1))
+    return risks, best, rung
+
+
+@jax.jit
+def _vertex(risks: Array, best: Array) -> Array:
+    """Between the rungs, by a parabola through the best and its neighbours."""
+    padded = jnp.pad(risks, 1, constant_values=math.inf)
+    below, here, above = jax.lax.dynamic_slice(padded, [best], [3])
+    bend = below - 2 * here + above
+    is_bowl = jnp.isfinite(bend) & (bend > 0)
+    shift = jnp.where(is_bowl, below - above, 0) / jnp.where(is_bowl, 2 * bend, 1)
+    return (best - RUNGS).astype(risks.dtype) + shift
