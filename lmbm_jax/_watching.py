@@ -59,15 +59,17 @@ class Watcher:
     def open(self, budget: int) -> None:
         self.close()
         if self._new_bar is not None:
-            self._bar = self._new_bar(total=budget, unit="eval", desc="lmbm")
+            # Most runs end far short of their budget, so it gives neither a share nor a time left.
+            layout = f"{{desc}}: {{n_fmt}} evaluations of at most {budget} [{{elapsed}}{{postfix}}]"
+            self._bar = self._new_bar(unit="eval", desc="lmbm", bar_format=layout)
         self._time, self._stride = time.perf_counter(), 0  # so the first piece is one step
 
     def close(self) -> None:
         if self._bar is not None:
-            self._bar.total = self._bar.n  # the budget was only a cap
+            self._bar.total, self._bar.bar_format = self._bar.n, None  # now the total is known
             for widget in getattr(getattr(self._bar, "container", None), "children", ()):
                 if hasattr(widget, "max"):  # Jupyter's bar keeps a total of its own
-                    widget.max = self._bar.n
+                    widget.max = widget.value = self._bar.n
             self._bar.close()
             self._bar = None
 

@@ -153,7 +153,7 @@ def as_psf(psf: ArrayLike, spatial_ndim: int) -> Array | np.ndarray:
     return array
 
 
-def as_weight(weight: ArrayLike, dtype: Any) -> Float[Array, ""]:
+def as_weight(weight: ArrayLike | str, dtype: Any) -> Float[Array, ""]:
     """A scalar in the precision of `dtype`. A negative traced one is inf, which stops `solve`."""
     if isinstance(weight, str):
         raise ValueError(f'`weight` must be a number or "auto"; got {weight!r}.')

@@ -51,7 +51,7 @@ def impulses(plane: np.ndarray, missing: np.ndarray) -> tuple[np.ndarray, np.nda
     judges by the picture that the last one repaired, which takes clusters apart.
     """
     window = [min(5 if plane.squeeze().ndim < 3 else 3, length) for length in plane.shape]
-    is_extreme, plane = at_limits(plane, missing), _nearest(plane, missing)
+    is_extreme, plane = at_limits(plane, missing), nearest_known(plane, missing)
     floor = 0.05 * np.ptp(np.quantile(plane, [0.01, 0.99]))
     repaired, is_outlier = plane, missing
     for size in (window, 3, 3):
@@ -62,7 +62,7 @@ def impulses(plane: np.ndarray, missing: np.ndarray) -> tuple[np.ndarray, np.nda
     if 2 * np.sum(is_outlier & is_extreme) > is_outlier.sum():
         # Salt and pepper. The other outliers are then fine detail, such as stars.
         is_outlier = is_extreme & (plane != expected)
-        around = ndimage.median_filter(_nearest(plane, missing | is_outlier), 3)
+        around = ndimage.median_filter(nearest_known(plane, missing | is_outlier), 3)
         repaired = np.where(is_outlier, around, plane)
     return is_outlier, repaired
 
@@ -88,7 +88,7 @@ def _blocks(plane: np.ndarray, missing: np.ndarray, clipped: np.ndarray, side: i
 
 def _from_blocks(blocks: np.ndarray, per_level: bool) -> float:
     axes = tuple(range(1, blocks.ndim))
-    energy = np.square(fft.dctn(blocks, axes=axes, norm="ortho"))
+    energy = np.asarray(fft.dctn(blocks, axes=axes, norm="ortho")) ** 2
     frequency = np.indices(blocks.shape[1:]).sum(axis=0)
     frequency = frequency / frequency.max()
     levels = blocks.mean(axes) if per_level else np.ones(len(blocks))
@@ -114,7 +114,7 @@ def _from_neighbours(plane: np.ndarray, missing: np.ndarray, per_level: bool) ->
     usable = ~missing & (others > 0)
     if not usable.any():
         return 0.0
-    slope = ndimage.gaussian_gradient_magnitude(_nearest(plane, missing), 2)
+    slope = ndimage.gaussian_gradient_magnitude(nearest_known(plane, missing), 2)
     usable &= slope <= np.median(slope[usable])
     others = others[usable]
     squares = (plane[usable] - total[usable] / others) ** 2 / (1 + 1 / others)
@@ -132,7 +132,7 @@ def _from_spectrum(plane: np.ndarray, psf: np.ndarray, per_level: bool) -> float
     return float(power[gain <= np.quantile(gain, WEAKEST)].mean() / weights.sum())
 
 
-def _nearest(plane: np.ndarray, missing: np.ndarray) -> np.ndarray:
+def nearest_known(plane: np.ndarray, missing: np.ndarray) -> np.ndarray:
     """Each missing pixel takes the value of the nearest known one."""
     if missing.all() or not missing.any():
         return plane

@@ -70,7 +70,11 @@ def second_order_variation(
 
 
 def log_total_variation(
-    image: ArrayLike, *, edge: ArrayLike = 0.5, channel_axis: int | None = None, spacing: Spacing = None
+    image: ArrayLike,
+    *,
+    edge: ArrayLike = 0.5,
+    channel_axis: int | None = None,
+    spacing: Spacing = None,
 ) -> Float[Array, ""]:
     """The nonconvex prior Σ edge · log(1 + ‖∇u‖₂ / edge), of each channel on its own.
 

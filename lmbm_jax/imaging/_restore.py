@@ -256,7 +256,9 @@ def _start(model: Model, axes: tuple[int, ...]) -> Array:
         start = by_parts(lambda part: fill(part, missing, axes), start)
     if not isinstance(blur, Blur):
         return start
-    if model.fidelity == "poisson":  # an off-centre blur of dark pixels could predict 0 for a lit one
+    if (
+        model.fidelity == "poisson"
+    ):  # an off-centre blur of dark pixels could predict 0 for a lit one
         start = jnp.maximum(start, 0.1 * jnp.mean(start))
     if blur.mode == "valid":
         widths = dict(zip(axes, margins(blur.psf.shape), strict=True))

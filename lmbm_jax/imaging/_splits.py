@@ -41,7 +41,7 @@ def of_picture(
     split_plane = {"l2": _gaussian, "l1": _impulsive, "poisson": _photons}[fidelity]
     random = np.random.default_rng(_SEED)
     training, validation = observed.copy(), observed.copy()
-    variance = np.zeros(observed.shape, observed.real.dtype)
+    variance = np.zeros(observed.shape, np.real(observed).dtype)
     parts = (np.real, np.imag) if np.iscomplexobj(observed) else (np.real,)
     others = [1 if axis in axes else length for axis, length in enumerate(observed.shape)]
     for part, place in itertools.product(parts, np.ndindex(*others)):
@@ -57,21 +57,27 @@ def of_picture(
 def of_measurement(observed: np.ndarray, missing: np.ndarray) -> Split:
     """Cross-validation, for data in which noise cannot be told from signal."""
     if missing.all():  # which only a traced mask can be
-        return Split(observed, observed, missing, np.zeros_like(observed.real))
+        return Split(observed, observed, missing, np.zeros_like(np.real(observed)))
     ranks = np.where(missing, np.inf, np.random.default_rng(_SEED).random(observed.shape))
     held_out = ranks <= np.quantile(ranks[~missing], HELD_OUT)
-    return Split(np.where(held_out, 0, observed), observed, held_out, np.zeros_like(observed.real))
+    return Split(
+        np.where(held_out, 0, observed), observed, held_out, np.zeros_like(np.real(observed))
+    )
 
 
 _Planes = tuple[np.ndarray, np.ndarray, np.ndarray]  # training, validation, noise
 
 
-def _gaussian(plane: np.ndarray, missing: np.ndarray, psf: np.ndarray | None, random: np.random.Generator) -> _Planes:
+def _gaussian(
+    plane: np.ndarray, missing: np.ndarray, psf: np.ndarray | None, random: np.random.Generator
+) -> _Planes:
     noise = np.full(plane.shape, _noise.variance(plane, missing, psf) ** 0.5)
     return _recorrupted(plane, noise, random)
 
 
-def _photons(plane: np.ndarray, missing: np.ndarray, psf: np.ndarray | None, random: np.random.Generator) -> _Planes:
+def _photons(
+    plane: np.ndarray, missing: np.ndarray, psf: np.ndarray | None, random: np.random.Generator
+) -> _Planes:
     plane = np.maximum(plane, 0)
     gain = _noise.variance(plane, missing, psf, per_level=True)  # the brightness of one photon
     return _recorrupted(plane, np.minimum(np.sqrt(gain * plane), 0.9 * plane / ADDED), random)
@@ -83,7 +89,9 @@ def _recorrupted(plane: np.ndarray, noise: np.ndarray, random: np.random.Generat
     return plane + ADDED * draw, plane - draw / ADDED, noise
 
 
-def _impulsive(plane: np.ndarray, missing: np.ndarray, psf: np.ndarray | None, random: np.random.Generator) -> _Planes:
+def _impulsive(
+    plane: np.ndarray, missing: np.ndarray, psf: np.ndarray | None, random: np.random.Generator
+) -> _Planes:
     """Repair the outliers, and put them back in other places, where the truth is known."""
     is_outlier, repaired = _noise.impulses(plane, missing)
     training, validation, noise = _gaussian(repaired, missing | is_outlier, None, random)

@@ -87,7 +87,9 @@ def _split(model: Model, axes: tuple[int, ...] | None) -> Split:
         if axes is None:
             split = _splits.of_measurement(*arrays)
         else:
-            split = _splits.of_picture(*arrays, psf if psf is None else np.asarray(psf), model.fidelity, axes)
+            split = _splits.of_picture(
+                *arrays, psf if psf is None else np.asarray(psf), model.fidelity, axes
+            )
         return Split(*map(np.asarray, split, dtypes))
 
     if all(map(is_concrete, (observed, missing, psf))):

@@ -1,4 +1,7 @@
-"""The example's file handling. What one library writes, another checks where it can."""
+"""Reading and writing files. What one library writes, another checks where it can."""
+
+import struct
+import zlib
 
 import imagecodecs
 import numpy as np
@@ -6,7 +9,8 @@ import pytest
 import tifffile
 from PIL import Image, ImageCms, ImageOps
 
-from examples.image_files import Picture, read, write
+from lmbm_jax.imaging import _files
+from lmbm_jax.imaging._files import Picture, open_source, read
 
 PROFILE = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
 
@@ -16,6 +20,17 @@ def samples(dtype, *channels):
     if dtype is bool:
         return values > 0.5
     return (values if dtype is np.float32 else values * np.iinfo(dtype).max).astype(dtype)
+
+
+def write(path, picture):
+    _files.write(path, [picture])
+
+
+def copied(path, name="copy.tif"):
+    """Read every page and write it back, as the command does."""
+    source = open_source(path)
+    _files.write(path.with_name(name), source.pictures(), source)
+    return path.with_name(name)
 
 
 def assert_same(actual, expected):
@@ -28,17 +43,18 @@ def assert_same(actual, expected):
     [(".png", np.uint8), (".png", np.uint16)]
     + [(".tif", kind) for kind in (np.uint8, np.uint16, np.int16, np.float32)],
 )
-def test_depth_alpha_and_profile_survive(tmp_path, suffix, kind, channels):
+def test_depth_alpha_profile_and_dpi_survive(tmp_path, suffix, kind, channels):
     original, path = samples(kind, *channels), tmp_path / f"picture{suffix}"
     has_alpha = channels in [(2,), (4,)]
     pixels = original[..., :-1].squeeze() if has_alpha else original
-    write(path, Picture(pixels, original[..., -1] if has_alpha else None, PROFILE))
+    write(path, Picture(pixels, original[..., -1] if has_alpha else None, PROFILE, (300, 150)))
     decode = imagecodecs.png_decode if suffix == ".png" else imagecodecs.tiff_decode
     assert_same(decode(path.read_bytes()), original)
     picture = read(path)
     assert_same(picture.pixels, pixels)
     assert_same(picture.alpha, original[..., -1] if has_alpha else None)
     assert picture.profile == PROFILE
+    assert picture.dpi == pytest.approx((300, 150), abs=0.02)
 
 
 @pytest.mark.parametrize("suffix", [".png", ".tif"])
@@ -88,7 +104,7 @@ def test_tiff_layouts(tmp_path):
     tifffile.imwrite(path, grey, photometric="miniswhite")
     assert_same(read(path).pixels, 65535 - grey)
     tifffile.imwrite(path, np.array([[0, 4095]], np.uint16), bitspersample=12)
-    np.testing.assert_array_equal(read(path).pixels, [[0, 65535]])
+    np.testing.assert_array_equal(read(path).pixels, [[0, 4095]])
     tifffile.imwrite(path, np.full((16, 16, 3), (200, 50, 90), np.uint8), compression="jpeg")
     np.testing.assert_allclose(read(path).pixels[8, 8], (200, 50, 90), atol=3)
 
@@ -96,16 +112,17 @@ def test_tiff_layouts(tmp_path):
 def test_premultiplied_alpha_stays_so(tmp_path):
     path = tmp_path / "picture.tif"
     tifffile.imwrite(path, np.full((5, 6, 4), 100, np.uint8), extrasamples=["assocalpha"])
-    write(path, read(path).with_pixels(np.ones((5, 6, 3))))
+    write(path, read(path).with_pixels(np.full((5, 6, 3), 255.0)))
     assert read(path).premultiplied
     np.testing.assert_array_equal(tifffile.imread(path), 100)
 
 
 def test_new_pixels_are_rounded_and_clipped():
-    image = np.array([[-0.2, 0.499, 0.9999, 1.3]], np.float32)
+    image = np.array([[-50.2, 0.499, 254.9, 3e9]])
     for dtype, expected in [
-        (np.uint8, [[0, 127, 255, 255]]),
-        (np.uint16, [[0, 32702, 65528, 65535]]),
+        (np.uint8, [[0, 0, 255, 255]]),
+        (np.uint16, [[0, 0, 255, 65535]]),
+        (np.int32, [[-50, 0, 255, 2**31 - 1]]),
         (bool, [[0, 0, 1, 1]]),
         (np.float32, image),
     ]:
@@ -116,13 +133,13 @@ def test_new_pixels_are_rounded_and_clipped():
 def test_unreadable_files_name_their_cause(tmp_path):
     path = tmp_path / "picture.png"
     path.write_text("no picture")
-    with pytest.raises(ValueError, match="not a PNG, JPEG or TIFF"):
+    with pytest.raises(ValueError, match="picture.png: it is not a PNG, JPEG, TIFF"):
         read(path)
     path.write_bytes(imagecodecs.png_encode(samples(np.uint8, 3))[:100])
-    with pytest.raises(ValueError, match="Cannot read"):
+    with pytest.raises(ValueError, match="picture.png: the file is cut short"):
         read(path)
     tifffile.imwrite(path, np.zeros((5, 6, 7), np.uint8))
-    with pytest.raises(ValueError, match="stack"):
+    with pytest.raises(ValueError, match="5 pages"):
         read(path)
     tifffile.imwrite(path, samples(np.uint8, 3), photometric="cielab")
     with pytest.raises(ValueError, match="CIELAB"):
@@ -143,3 +160,146 @@ def test_nothing_is_silently_lost(tmp_path, name, picture, message):
     with pytest.raises(ValueError, match=message):
         write(tmp_path / name, picture)
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("name", ["a.bmp", "a.gif", "a.webp", "a.ppm", "a.pgm", "a.pbm"])
+def test_everyday_formats_are_read(tmp_path, name):
+    original = {"a.pgm": samples(np.uint8), "a.pbm": samples(bool)}.get(name, samples(np.uint8, 3))
+    Image.fromarray(original).save(tmp_path / name, lossless=True)
+    assert_same(read(tmp_path / name).pixels, original)
+
+
+@pytest.mark.parametrize(("kind", "channels"), [(2, ()), (3, (3,)), (5, ()), (6, (3,))])
+def test_deep_netpbm_keeps_its_values(tmp_path, kind, channels):
+    original = samples(np.uint16, *channels) >> 4
+    text = " ".join(map(str, original.ravel())).encode()
+    body = original.astype(">u2").tobytes() if kind > 3 else text
+    (tmp_path / "a.pnm").write_bytes(b"P%d\n# by hand\n13 10\n4095\n" % kind + body)
+    assert_same(read(tmp_path / "a.pnm").pixels, original)
+
+
+@pytest.mark.parametrize("suffix", [".gif", ".png", ".webp"])
+def test_an_animation_becomes_a_stack(tmp_path, suffix):
+    frames = np.moveaxis(samples(np.uint8, 3, 5), -1, 0)
+    first, *rest = map(Image.fromarray, frames)
+    first.save(tmp_path / f"a{suffix}", save_all=True, append_images=rest, lossless=True)
+    assert_same(tifffile.imread(copied(tmp_path / f"a{suffix}"))[..., :3], frames)
+
+
+@pytest.mark.parametrize("output", ["b.png", "b.jpg", "b.tif"])
+@pytest.mark.parametrize("name", ["a.png", "a.jpg", "a.tif"])
+def test_dpi_and_profile_pass_between_formats(tmp_path, name, output):
+    Image.fromarray(samples(np.uint8, 3)).save(tmp_path / name, dpi=(600, 300), icc_profile=PROFILE)
+    with Image.open(copied(tmp_path / name, output)) as file:
+        assert tuple(map(float, file.info["dpi"])) == pytest.approx((600, 300), abs=0.02)
+        assert file.info["icc_profile"] == PROFILE
+
+
+def stack(dtype, *shape):
+    return (200 * np.random.default_rng(1).random(shape)).astype(dtype)
+
+
+RAMP = np.arange(256, dtype=np.uint16) * 256 * np.array([[0], [1], [0]], np.uint16)
+FIJI = {"axes": "TZCYX", "spacing": 0.7, "unit": "um", "finterval": 2.5, "Info": "by hand"}
+FIJI |= {"Ranges": (0.0, 9.0, 1.0, 99.0), "Labels": list("abcdefghijkl"), "mode": "composite"}
+OME = {"axes": "ZCYX", "PhysicalSizeX": 0.25, "PhysicalSizeXUnit": "µm", "PhysicalSizeZ": 2.0}
+# The array, how it is saved, and the number and the shape of the pictures in it.
+LAYOUTS = {
+    "hyperstack": (stack("u2", 2, 3, 2, 9, 8), {"imagej": True, "metadata": FIJI}, 12, (9, 8)),
+    "imagej big-endian": (stack("f4", 5, 9, 8), {"imagej": True, "byteorder": ">"}, 5, (9, 8)),
+    "imagej one header": (stack("u2", 5, 9, 8), {"imagej": True, "truncate": True}, 5, (9, 8)),
+    "imagej tinted": (stack("u1", 5, 9, 8), {"imagej": True, "colormap": RAMP}, 5, (9, 8)),
+    "imagej colour": (stack("u1", 2, 9, 8, 3), {"imagej": True}, 2, (9, 8, 3)),
+    "ome": (stack("i2", 3, 2, 9, 8), {"ome": True, "metadata": OME}, 6, (9, 8)),
+    "plain": (stack("i4", 5, 9, 8), {"metadata": None, "description": "by hand"}, 5, (9, 8)),
+    "described": (stack("u4", 5, 9, 8), {"description": "by hand"}, 5, (9, 8)),
+    "named axes": (stack("f8", 2, 5, 9, 8), {"metadata": {"axes": "TZYX", "gain": 3}}, 10, (9, 8)),
+    "compressed": (stack("u2", 5, 9, 8), {"compression": "lzw", "bigtiff": True}, 5, (9, 8)),
+    "tiled": (stack("u2", 2, 40, 40), {"tile": (16, 16)}, 2, (40, 40)),
+    "two samples": (stack("u2", 9, 8, 2), {"planarconfig": "contig"}, 1, (9, 8, 2)),
+    "two planes": (stack("u2", 2, 9, 8), {"planarconfig": "separate"}, 1, (9, 8, 2)),
+    "channels last": (stack("u2", 9, 8, 2), {}, 1, (9, 8, 2)),
+    "spectral": (stack("f4", 9, 8, 7), {"metadata": {"axes": "YXC"}}, 1, (9, 8, 7)),
+    "one channel last": (stack("f2", 9, 8, 1), {}, 1, (9, 8)),
+    "complex": (stack("c8", 9, 8) * 1j, {}, 1, (9, 8)),
+    "inverted": (stack("u1", 9, 8), {"photometric": "miniswhite"}, 1, (9, 8)),
+    "sideways": (stack("u1", 9, 8), {"extratags": [(274, 3, 1, 6, True)]}, 1, (8, 9)),
+    "map": (stack("i2", 9, 8), {"extratags": [(33550, 12, 3, (30, 30, 0), True)]}, 1, (9, 8)),
+}
+
+
+@pytest.mark.parametrize("layout", LAYOUTS)
+def test_a_tiff_keeps_its_values_axes_and_calibration(tmp_path, layout):
+    array, options, count, shape = LAYOUTS[layout]
+    path = tmp_path / "a.tif"
+    tifffile.imwrite(path, array, resolution=(4.0, 2.5), resolutionunit="centimeter", **options)
+    assert [one.pixels.shape for one in open_source(path).pictures()] == count * [shape]
+    with tifffile.TiffFile(path) as before, tifffile.TiffFile(copied(path)) as after:
+        assert_same(after.asarray(), before.asarray())
+        assert after.series[0].axes == before.series[0].axes
+        for name in ("imagej_metadata", "ome_metadata", "shaped_metadata"):
+            np.testing.assert_equal(getattr(after, name), getattr(before, name))
+        for code in (262, 274, 282, 283, 284, 296, 320, 338, 33550):
+            np.testing.assert_equal(*(file.pages[0].tags.valueof(code) for file in (after, before)))
+        assert ("by hand" in after.pages[0].description) == ("description" in options)
+
+
+def test_pages_of_different_sizes_stay_in_order(tmp_path):
+    pages = [stack("u1", 9, 8), stack("u2", 6, 7), stack("u1", 9, 8) + 1]
+    for page in pages:
+        tifffile.imwrite(tmp_path / "a.tif", page, append=True, metadata=None)
+    with tifffile.TiffFile(copied(tmp_path / "a.tif")) as file:
+        for page, expected in zip(file.pages, pages, strict=True):
+            assert_same(page.asarray(), expected)
+
+
+@pytest.mark.parametrize("share", [0.02, 0.5, 0.9])
+@pytest.mark.parametrize(
+    "kind",
+    [".png", ".jpg", ".bmp", ".gif", ".webp", ".ppm", ".tif"]
+    + ["hyperstack", "imagej one header", "ome", "plain", "compressed"],
+)
+def test_a_file_that_is_cut_short_is_named(tmp_path, kind, share):
+    if kind in LAYOUTS:
+        path, (array, options, *_) = tmp_path / "a.tif", LAYOUTS[kind]
+        tifffile.imwrite(path, np.tile(array, (4, 4)), **options)
+    else:
+        path = tmp_path / f"a{kind}"
+        Image.fromarray(stack("u1", 40, 40, 3)).save(path)
+    content = path.read_bytes()
+    path.write_bytes(content[: int(share * len(content))])
+    with pytest.raises(ValueError, match=rf"^\S*{path.name}: the file is cut short.*\.$"):
+        list(open_source(path).pictures())
+
+
+def test_size_is_judged_from_the_header(tmp_path):
+    def png_header(side):
+        body = b"IHDR" + struct.pack(">IIBBBBB", side, side, 8, 0, 0, 0, 0)
+        png = bytes(imagecodecs.png_encode(samples(np.uint8)))
+        return png[:12] + body + struct.pack(">I", zlib.crc32(body)) + png[33:]
+
+    (tmp_path / "camera.png").write_bytes(png_header(20_000))
+    assert open_source(tmp_path / "camera.png").count == 1
+    (tmp_path / "a.png").write_bytes(png_header(30_000))
+    tifffile.imwrite(tmp_path / "a.tif", samples(np.uint8), metadata=None)
+    with tifffile.TiffFile(tmp_path / "a.tif", mode="r+") as file:
+        for name in ("ImageWidth", "ImageLength"):
+            file.pages[0].tags[name].overwrite(30_000)
+    for name in ("a.png", "a.tif"):
+        with pytest.raises(ValueError, match=f"{name}: .*30000 × 30000.*limit of 500,000,000"):
+            open_source(tmp_path / name)
+
+
+def test_a_failure_while_writing_leaves_the_old_output(tmp_path):
+    tifffile.imwrite(tmp_path / "a.tif", stack("u2", 5, 9, 8))
+    (tmp_path / "b.tif").write_bytes(b"earlier")
+    source = open_source(tmp_path / "a.tif")
+
+    def interrupted():
+        yield from list(source.pictures())[:3]
+        raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        _files.write(tmp_path / "b.tif", interrupted(), source)
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["a.tif", "b.tif"]
+    assert (tmp_path / "b.tif").read_bytes() == b"earlier"

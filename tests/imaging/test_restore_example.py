@@ -66,7 +66,7 @@ def test_a_file_is_deblurred(restore):
         ("photo.png -o link.png", "never overwritten"),
         ("photo.png --mask mask.png -o mask.png", "never overwritten"),
         ("photo.png -o out.jpg", "alpha"),
-        ("photo.png --mask mask.png", "`mask` has shape"),
+        ("photo.png --mask mask.png", "mask.png: the mask is 5 × 5"),
         ("absent.png", "No such file"),
     ],
 )
