@@ -13,8 +13,17 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Inexact
 
 from lmbm_jax._solution import Solution
 from lmbm_jax._solve import solve
+from lmbm_jax.imaging import _ties
 from lmbm_jax.imaging._fidelities import l1_fidelity, l2_fidelity, poisson_fidelity
-from lmbm_jax.imaging._inputs import Spacing, as_float, as_spacing, as_weight, check_finite, count
+from lmbm_jax.imaging._inputs import (
+    Spacing,
+    as_float,
+    as_spacing,
+    as_weight,
+    check_finite,
+    count,
+    is_concrete,
+)
 from lmbm_jax.imaging._operators import Mode, convolve
 
 Fidelity = Literal["l2", "l1", "poisson"]
@@ -51,18 +60,26 @@ class Model(eqx.Module):
     spacing: Float[Array, " axes"] | None
     fidelity: Fidelity = eqx.field(static=True)
     channel_axis: int | None = eqx.field(static=True)
+    tie: Float[Array, ""] | None = None  # the strength of the term that breaks ties
 
     def __call__(self, image: Array) -> Float[Array, ""]:
-        weight, tether = self.weight, 0.0
-        if self.is_inpainting:
-            tether, image = self.tether(image), self.keep_known(image)
-            weight = jnp.where(weight == 0, 1, weight)
-        misfit = FIDELITIES[self.fidelity](self.predict(image), self.observed, mask=self.missing)
-        return misfit.astype(weight.dtype) + weight * self.roughness(image) + tether
+        whole = self.keep_known(image)
+        misfit = FIDELITIES[self.fidelity](self.predict(whole), self.observed, mask=self.missing)
+        penalty = self._factor * self.roughness(whole)
+        return (
+            misfit.astype(self.weight.dtype) + penalty + self.tether(image) + self.tiebreak(whole)
+        )
 
     @property
     def is_inpainting(self) -> bool:
         return self.forward is None and self.missing is not None
+
+    @property
+    def has_loose_pixels(self) -> bool:
+        """Whether the prior alone may decide some of the image."""
+        if isinstance(self.forward, Blur) and self.missing is None:
+            return self.forward.mode == "valid"
+        return self.forward is not None or self.missing is not None
 
     def predict(self, image: Array) -> Array:
         if self.forward is None:
@@ -87,14 +104,25 @@ class Model(eqx.Module):
 
     def keep_known(self, image: Array) -> Array:
         """Put back the known pixels when inpainting with weight 0."""
-        return jnp.where(self._is_kept, self.observed, image)
+        return jnp.where(self._is_kept, self.observed, image) if self.is_inpainting else image
 
-    def tether(self, image: Array) -> Float[Array, ""]:
+    def tether(self, image: Array) -> Float[Array, ""] | float:
         """Holds the variables that `keep_known` ignores, and is 0 unless bounds have moved them.
 
         Left loose, they would make the minimizer not unique, and so its derivative NaN.
         """
+        if not self.is_inpainting:
+            return 0.0
         return l2_fidelity(image, jax.lax.stop_gradient(self.observed), mask=~self._is_kept)
+
+    def tiebreak(self, image: Array) -> Float[Array, ""] | float:
+        if self.tie is None:
+            return 0.0
+        return self._factor * self.tie * _ties.stretching(image, self.channel_axis)
+
+    @property
+    def _factor(self) -> Float[Array, ""]:
+        return jnp.where(self.weight == 0, 1, self.weight) if self.is_inpainting else self.weight
 
     @property
     def _is_kept(self) -> Bool[Array, "..."]:
@@ -151,13 +179,20 @@ def minimize(model: Model, start: Array, solve_options: dict[str, Any]) -> Solut
     is_light = model.fidelity == "poisson" and not jnp.iscomplexobj(start)
     if is_light and settings.get("bounds") is None:
         settings["bounds"] = (0.0, None)
-    solution = solve(model, jax.lax.stop_gradient(start), **settings)
-    if not model.is_inpainting:
-        return solution
-    fun = solution.fun
+    start = jax.lax.stop_gradient(start)
+    traced = [leaf for leaf in jax.tree.leaves(model) if not is_concrete(leaf)]
+    if traced and model.has_loose_pixels:
+        inputs = [leaf for leaf in traced if eqx.is_inexact_array(leaf)]
+        model = replace(
+            model, tie=_ties.strength(model.roughness, start, model.channel_axis, inputs)
+        )
+
+    solution = solve(model, start, **settings)
+    image = model.keep_known(solution.x)
+    fun = solution.fun - model.tiebreak(image)
     if settings.get("bounds") is not None:
-        fun -= model.tether(solution.x).astype(fun.dtype)
-    return replace(solution, x=model.keep_known(solution.x), fun=fun)
+        fun -= model.tether(solution.x)
+    return replace(solution, x=image, fun=fun)
 
 
 def _check_prior(prior: Prior, spacing: Spacing) -> None:
