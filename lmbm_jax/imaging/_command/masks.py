@@ -12,7 +12,9 @@ _FEW_LEVELS = 16
 
 def marked(mask: Picture) -> np.ndarray:
     """Strokes on a transparent layer, or else all that differs from the dark background."""
-    colours = np.nan_to_num(np.real(np.atleast_3d(mask.pixels)).astype(np.float32), nan=1)
+    # tifffile and ImageJ save masks with 0 as white, so there the marks are the ink.
+    stored = ~mask.pixels if mask.inverted else mask.pixels
+    colours = np.nan_to_num(np.real(np.atleast_3d(stored)).astype(np.float32), nan=1)
     brightness = colours @ _LUMA if colours.shape[-1] == 3 else colours.max(axis=-1)
     if mask.alpha is not None and mask.alpha.min() != mask.alpha.max():
         drawn = mask.alpha > mask.alpha.min()

@@ -22,6 +22,7 @@ class Picture:
     dpi: tuple[float, float] | None = None  # across, down
     premultiplied: bool = False  # whether the pixels are already multiplied by alpha
     independent: bool = False  # whether the channels are separate measurements, and not RGB
+    inverted: bool = False  # whether the file stores white as 0, which `pixels` has undone
     lossy: bool = False  # whether the file's compression may have left ripples
 
     @property

@@ -227,6 +227,7 @@ def _picture(stack: _Stack, samples: np.ndarray) -> Picture:
         dpi=_dpi(stack),
         premultiplied=EXTRASAMPLE.ASSOCALPHA in key.extrasamples,
         independent=pixels.ndim == 3 and not is_rgb,
+        inverted=stack.is_inverted,
         lossy=key.compression == COMPRESSION.JPEG,
     )
 
