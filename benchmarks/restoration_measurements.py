@@ -66,9 +66,9 @@ def projector(side: int, degrees: np.ndarray) -> Callable[[Array], Array]:
 
 
 def tomography() -> Measurement:
-    clean, degrees = phantom(128), np.linspace(0, 180, 20, endpoint=False)
-    forward = projector(128, degrees)
-    measured = noisy(forward(jnp.asarray(clean)), 0.1)
+    clean, degrees = phantom(64), np.linspace(0, 180, 15, endpoint=False)
+    forward = projector(64, degrees)
+    measured = noisy(forward(jnp.asarray(clean)), 0.05)
     plain = transform.iradon(np.asarray(measured), degrees).clip(0)
     return Measurement(clean, forward, measured, "`iradon`", plain, {"bounds": (0, None)})
 

@@ -1,6 +1,13 @@
+import jax
 import pytest
 
 
 @pytest.fixture(autouse=True, scope="module")
 def release_compiled_programs():
-    """Keep them: there are few, and the example's tests reuse those of the restoring calls."""
+    """Keep them: there are few, and the command's tests reuse those of the restoring calls."""
+
+
+@pytest.fixture
+def float32_by_default():
+    with jax.enable_x64(False):
+        yield

@@ -37,10 +37,10 @@ def jitted(function, *arrays, **keywords):
     return jax.jit(functools.partial(function, **keywords))(*arrays)
 
 
-def priors_by_loop(image):
+def priors_by_loop(image, spacing=1.0):
     """The values of PRIORS, pixel by pixel, for an image with its channels last."""
     shape, totals = image.shape[:-1], np.zeros(5)
-    unit = np.eye(len(shape), dtype=int)
+    unit, spacing = np.eye(len(shape), dtype=int), np.broadcast_to(spacing, len(shape))
     for pixel in map(np.array, np.ndindex(shape)):
 
         def stencil(*terms, pixel=pixel):
@@ -59,6 +59,8 @@ def priors_by_loop(image):
                 for b in unit
             ]
         )
+        gradient = gradient / spacing[:, None]
+        hessian = hessian / np.outer(spacing, spacing).reshape(-1, 1)
         slopes = np.linalg.norm(gradient, axis=0)
         totals += [
             slopes.sum(),
@@ -88,6 +90,31 @@ def test_priors_match_a_loop_over_pixels(shape, channel_axis):
     last = image[..., None] if channel_axis is None else np.moveaxis(image, channel_axis, -1)
     values = jitted(lambda u: [prior(u, channel_axis=channel_axis) for prior in PRIORS], image)
     np.testing.assert_allclose(values, priors_by_loop(last), rtol=1e-12)
+
+
+@pytest.mark.parametrize(("shape", "channel_axis"), [((3, 4, 5), None), ((3, 4, 5, 2), -1)])
+def test_priors_of_a_complex_volume_with_a_spacing(shape, channel_axis):
+    real, imaginary = random(2, *shape)
+    image, spacing = real + 1j * imaginary, (3.0, 1.0, 0.5)
+    values = jitted(
+        lambda u, h: [prior(u, channel_axis=channel_axis, spacing=h) for prior in PRIORS],
+        image,
+        spacing,
+    )
+    expected = priors_by_loop(image.reshape(3, 4, 5, -1), np.array(spacing))
+    np.testing.assert_allclose(values, expected, rtol=1e-12)
+
+
+def test_complex_parts_have_finite_slopes_where_they_are_flat():
+    def total(image):
+        misfit = imaging.l2_fidelity(image, 2 * image) + imaging.l1_fidelity(image, 0 * image)
+        return misfit + sum(prior(image) for prior in PRIORS)
+
+    image = np.zeros((5, 6), complex)
+    image[2:, 3:] = 3 + 4j
+    value, gradient = jitted(jax.value_and_grad(total), image)
+    assert np.isfinite(gradient).all()
+    np.testing.assert_allclose(value, 9 * (12.5 + 5) + priors_by_loop(image[..., None]).sum())
 
 
 def test_a_ramp_has_no_second_order_variation():

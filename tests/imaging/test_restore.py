@@ -1,4 +1,4 @@
-"""`denoise`, `deblur` and `inpaint`, against CVXPY, scikit-image and closed forms.
+"""The ready-made calls, against CVXPY, scikit-image and closed forms.
 
 Compiling is most of the cost, so the tests share shapes and settings where they can, also with
 those of the example.
@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from PIL import Image
 from scipy import ndimage, signal
 from skimage import data, img_as_float, img_as_float32, img_as_ubyte
 from skimage.restoration import denoise_tv_chambolle
@@ -24,18 +25,18 @@ MASK = RANDOM.random(SHAPE) < 0.3
 MASK[4:9, 3:7] = True
 PSF = np.array([[0, 1, 3, 1], [2, 8, 2, 0], [1, 2, 0, 0]]) / 20
 
-
-@pytest.fixture(autouse=True)
-def float32_by_default():
-    with jax.enable_x64(False):
-        yield
+pytestmark = pytest.mark.usefixtures("float32_by_default")
 
 
-def total_variation(image):
-    rows, columns = image.shape
-    down = cp.vstack([cp.diff(image, axis=0), np.zeros((1, columns))])
-    across = cp.hstack([cp.diff(image, axis=1), np.zeros((rows, 1))])
-    return cp.sum(cp.norm(cp.vstack([cp.vec(down, "C"), cp.vec(across, "C")]), axis=0))
+def total_variation(*images, spacing=(1, 1)):
+    """Coupled, if there are several images."""
+    slopes = []
+    for image in images:
+        rows, columns = image.shape
+        down = cp.vstack([cp.diff(image, axis=0), np.zeros((1, columns))]) / spacing[0]
+        across = cp.hstack([cp.diff(image, axis=1), np.zeros((rows, 1))]) / spacing[1]
+        slopes += [cp.vec(down, "C"), cp.vec(across, "C")]
+    return cp.sum(cp.norm(cp.vstack(slopes), axis=0))
 
 
 def linear_map(function, image):
@@ -47,7 +48,8 @@ def linear_map(function, image):
 def assert_minimizes(solution, image, objective, constraints=()):
     """`fun` is the objective at `x`, and has about 4 digits of CVXPY's minimum."""
     minimum = cp.Problem(cp.Minimize(objective), list(constraints)).solve(cp.CLARABEL)
-    image.value = np.asarray(solution.x, float)
+    values = np.asarray(solution.x)
+    image.value = values.view(values.real.dtype).astype(float).reshape(image.shape)
     assert solution.success, solution.message
     np.testing.assert_allclose(solution.fun, objective.value, rtol=2e-5)
     np.testing.assert_allclose(solution.fun, minimum, rtol=3e-4)
@@ -186,6 +188,147 @@ def test_inpaint_with_l1_and_another_prior_under_jit_and_strict_promotion():
     np.testing.assert_array_equal(kept.x[0][~MASK], NOISY[~MASK])
 
 
+def test_denoising_of_counts():
+    counts = np.random.default_rng(3).poisson(5 * CLEAN).astype(np.float32)
+    assert (counts == 0).any()
+    u = cp.Variable(SHAPE, nonneg=True)
+    objective = cp.sum(cp.kl_div(counts, u)) + 0.3 * total_variation(u)
+    assert_minimizes(imaging.denoise(counts, 0.3, fidelity="poisson"), u, objective)
+
+
+def test_a_palette_image_is_denoised_in_its_colours():
+    picture = Image.fromarray(COLOUR).quantize(32)
+    colours = img_as_float(np.asarray(picture.convert("RGB")))
+    solution = imaging.denoise(picture, 0.1, prior=imaging.coupled_total_variation)
+    u = cp.Variable((SHAPE[0], 3 * SHAPE[1]))  # the channels interleaved
+    misfit = cp.sum_squares(u - colours.reshape(u.shape)) / 2
+    objective = misfit + 0.1 * total_variation(*(u[:, channel::3] for channel in range(3)))
+    assert solution.x.shape == COLOUR.shape
+    assert_minimizes(solution, u, objective)
+
+
+def test_a_grey_palette_gives_a_grey_image():
+    picture = Image.fromarray(255 - img_as_ubyte(NOISY)).convert("P")
+    picture.putpalette(np.repeat(np.arange(255, -1, -1, np.uint8), 3).tobytes())
+    expected = imaging.denoise(img_as_ubyte(NOISY), 0.1).x
+    np.testing.assert_array_equal(imaging.denoise(picture, 0.1).x, expected)
+
+
+@pytest.mark.slow
+def test_a_batch_is_denoised_as_each_alone():
+    images, weights = np.stack([NOISY, 1 - NOISY**2, 0 * NOISY]), np.float32([0.1, 0.03, 0.1])
+    batch = jax.vmap(imaging.denoise)(images, weights)
+    assert batch.success.all()
+    for image, weight, restored in zip(images, weights, batch.x, strict=True):
+        expected = denoise_tv_chambolle(image, weight, eps=0, max_num_iter=2000)
+        np.testing.assert_allclose(restored, expected, atol=5e-3)
+
+
+def test_a_complex_image_with_long_pixels_is_deblurred_around_its_holes():
+    image = np.complex64(NOISY * np.exp(3j * CLEAN))
+    solution = imaging.deblur(np.where(MASK, np.nan, image), PSF, 0.05, mask=MASK, spacing=(3, 1))
+    assert solution.x.dtype == np.complex64
+    u = cp.Variable((SHAPE[0], 2 * SHAPE[1]))  # the real and imaginary parts interleaved
+    objective = 0.05 * total_variation(u[:, ::2], u[:, 1::2], spacing=(3, 1))
+    for part, observed in [(u[:, ::2], image.real), (u[:, 1::2], image.imag)]:
+        predicted = linear_map(lambda image: ndimage.convolve(image, PSF)[~MASK], part)
+        objective += cp.sum_squares(predicted - observed[~MASK]) / 2
+    assert_minimizes(solution, u, objective)
+
+
+def test_a_thin_complex_volume_with_slices_far_apart():
+    # Each slab moves along its own phase by weight / (spacing · its thickness).
+    phase = np.exp(0.7j)
+    volume = np.complex64(phase * np.array([0, 0, 0, 1])[:, None, None] * np.ones((4, 5, 6)))
+    restored = imaging.denoise(volume, 0.45, spacing=(3, 1, 1)).x
+    expected = phase * np.array([0.05, 0.05, 0.05, 0.85])[:, None, None] * np.ones((4, 5, 6))
+    np.testing.assert_allclose(restored, expected, atol=3e-3)
+
+
+@pytest.mark.slow
+def test_complex_inpainting_keeps_known_pixels_and_their_phase():
+    phase = np.complex64(np.exp(2j))
+    solution = imaging.inpaint(phase * NOISY, MASK)
+    np.testing.assert_array_equal(solution.x[~MASK], (phase * NOISY)[~MASK])
+    np.testing.assert_allclose((solution.x / phase).imag, 0, atol=1e-3)
+    u = cp.Variable(SHAPE)
+    minimum = cp.Problem(cp.Minimize(total_variation(u)), [u[~MASK] == NOISY[~MASK]]).solve()
+    np.testing.assert_allclose(solution.fun, minimum, rtol=3e-4)
+
+
+def test_reconstruct_finds_a_real_image_from_complex_data_within_bounds():
+    kept = np.flatnonzero(~MASK)
+
+    def forward(image):
+        return jnp.fft.fft2(image, norm="ortho").ravel()[kept]
+
+    measured = np.fft.fft2(NOISY, norm="ortho").ravel()[kept]
+    solution = imaging.reconstruct(measured, forward, np.zeros(SHAPE), 0.02, bounds=(0.2, 0.7))
+    assert solution.x.dtype == np.float32
+    u = cp.Variable(SHAPE)
+    predicted = linear_map(lambda image: np.fft.fft2(image, norm="ortho").ravel()[kept], u)
+    residual = cp.hstack([cp.real(predicted - measured), cp.imag(predicted - measured)])
+    objective = cp.sum_squares(residual) / 2 + 0.02 * total_variation(u)
+    assert_minimizes(solution, u, objective, [u >= 0.2, u <= 0.7])
+    assert (solution.x.min(), solution.x.max()) == pytest.approx((0.2, 0.7), abs=1e-3)
+
+
+@pytest.mark.slow
+def test_reconstruct_takes_integer_counts_of_a_nonlinear_measurement():
+    counts = np.random.default_rng(4).poisson(50 * np.exp(-CLEAN))
+    solution = imaging.reconstruct(
+        counts, lambda u: 50 * jnp.exp(-u), np.zeros(SHAPE), 2.0, fidelity="poisson", mask=MASK
+    )
+    u, seen = cp.Variable(SHAPE, nonneg=True), counts[~MASK]
+    misfit = 50 * cp.exp(-u[~MASK]) - seen + cp.multiply(seen, u[~MASK] + np.log(seen / 50))
+    assert_minimizes(solution, u, cp.sum(misfit) + 2 * total_variation(u))
+
+
+@pytest.mark.slow
+def test_the_derivative_of_inpainting_with_its_default_weight():
+    # The last pixel has two neighbours, and every value between theirs is a minimizer.
+    mask, direction = MASK.copy(), np.random.default_rng(5).normal(size=SHAPE)
+    mask[-1, -1] = True
+    probe = np.random.default_rng(6).normal(size=SHAPE)
+
+    def exactly(image):
+        u = cp.Variable(SHAPE)
+        middle = u[-1, -1] == (u[-2, -1] + u[-1, -2]) / 2
+        problem = cp.Problem(cp.Minimize(total_variation(u)), [u[~mask] == image[~mask], middle])
+        problem.solve(cp.CLARABEL, tol_gap_abs=1e-12, tol_gap_rel=1e-12, tol_feas=1e-12)
+        return np.vdot(probe, u.value)
+
+    image = CLEAN + np.random.default_rng(7).normal(0, 0.1, SHAPE)
+    expected = (exactly(image + 3e-4 * direction) - exactly(image - 3e-4 * direction)) / 6e-4
+    damaged = np.where(mask, np.nan, image)
+    gradient = jax.grad(lambda image: jnp.vdot(probe, imaging.inpaint(image, mask).x))(damaged)
+    np.testing.assert_array_equal(gradient[mask], 0)
+    np.testing.assert_allclose(gradient.sum(), probe.sum(), atol=0.02)  # a shift passes through
+    np.testing.assert_allclose(np.vdot(gradient, direction), expected, rtol=0.03)
+
+
+@pytest.mark.slow
+def test_a_gap_in_a_signal_has_the_derivative_of_a_straight_line():
+    def middle(signal):
+        solution = imaging.inpaint(signal, np.array([0, 0, 1, 1, 1, 0]))
+        return solution.x[2], solution.fun
+
+    gradient, variation = jax.grad(middle, has_aux=True)(np.float32([0.3, 0, 9, 9, 9, 1]))
+    np.testing.assert_allclose(gradient, [0, 0.75, 0, 0, 0, 0.25], atol=0.01)
+    np.testing.assert_allclose(variation, 1.3, rtol=2e-4)
+
+
+@pytest.mark.slow
+def test_derivatives_by_an_operator_and_by_the_spacing():
+    # The upper plateau of gain · u ≈ step lies at 1 / gain − weight / (spacing · 2 · gain²).
+    def last_pixel(gain, spacing):
+        step, start = np.float32([0, 0, 0, 0, 1, 1]), np.zeros(6)
+        return imaging.reconstruct(step, lambda u: gain * u, start, 0.8, spacing=[spacing]).x[-1]
+
+    derivatives = jax.grad(last_pixel, (0, 1))(2.0, 2.0)
+    np.testing.assert_allclose(derivatives, [-1 / 4 + 0.05, 0.025], rtol=0.02)
+
+
 WITH_NAN = np.where(MASK, np.nan, NOISY)
 
 
@@ -217,6 +360,9 @@ WITH_NAN = np.where(MASK, np.nan, NOISY)
         (lambda: imaging.deblur(NOISY, 0 * PSF, 0.1), "positive sum"),
         (lambda: imaging.deblur(NOISY, np.nan * PSF, 0.1), "`psf` holds NaN"),
         (lambda: imaging.deblur(NOISY, PSF - 0.01, 0.1, fidelity="poisson"), "`psf` has negative"),
+        (lambda: imaging.reconstruct(NOISY, jnp.ravel, NOISY, 0.1), r"`forward`.*\(13, 10\)"),
+        (lambda: imaging.reconstruct(WITH_NAN, jnp.sin, NOISY, 0.1), "`data` holds NaN"),
+        (lambda: imaging.reconstruct(NOISY, jnp.sin, WITH_NAN, 0.1), "`start` holds NaN"),
         (lambda: imaging.deblur(NOISY, PSF, 0.1, mode="same"), "`mode` must be"),
     ],
 )
@@ -233,6 +379,8 @@ def test_bad_values_name_their_cause(call, message):
         (lambda: imaging.deblur(NOISY, PSF + 1j, 0.1), "real numbers"),
         (lambda: imaging.denoise(NOISY, prior=lambda u, channel_axis: 0, spacing=2), "no such"),
         (lambda: imaging.denoise(np.ones(SHAPE, int), 0.1), "what value is white"),
+        (lambda: imaging.reconstruct(NOISY, np.eye(3), NOISY, 0.1), "`forward` must be a function"),
+        (lambda: imaging.reconstruct(1j * NOISY, jnp.sin, NOISY, 0.1), "a complex `start`"),
         (lambda: imaging.denoise(NOISY, None), "`weight` must be"),
         (lambda: imaging.denoise(NOISY, 0.1, prior="tv"), "`prior` must be a function"),
         (lambda: imaging.denoise(COLOUR, 0.1, channel_axis=2.0), "`channel_axis` must be"),
