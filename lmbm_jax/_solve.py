@@ -93,7 +93,8 @@ def solve(
     run = outcome.begin(held, _held_fixed(variables))
     driver = Driver(held.objective, held.task, in_place=True)
     run = driver.complete(run, partial(outcome.snapshot, held), frame, watcher)
-    best = rule.differentiable_best(problem, run) if is_traced(problem) else None
+    averages_ties = isinstance(f, rule.AveragesTies)
+    best = rule.differentiable_best(problem, run, averages_ties) if is_traced(problem) else None
     return outcome.dress(problem, frame, outcome.report(problem, run, best))
 
 

@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose
 from skimage import data
 
 from lmbm_jax import Status, solve
-from lmbm_jax._derivative import newton
-from lmbm_jax._derivative.rule import _checked_solve
+from lmbm_jax._algebra.forms import Diagonal
+from lmbm_jax._derivative import linear
 from lmbm_jax.imaging import total_variation
 
 pytestmark = pytest.mark.slow
@@ -214,6 +214,30 @@ def test_the_value_has_a_derivative_where_the_minimizer_is_not_unique():
     assert_close(forward(matrix, target, weight, along=(0, 1, 0, 0))[1], expected)
 
 
+@pytest.mark.parametrize("large", [1e4, 1e8])
+def test_one_large_input_of_a_kink_hides_no_other(dtype, large):
+    matrix, target = np.eye(ROWS, COLUMNS), np.zeros(ROWS)
+    target[:COLUMNS] = large, 2, 0.5, -0.7, -3, 0, 1e-3, 1.1
+    change = forward(matrix, target, 1.0, along=(1, 0, 0, 0))[0]
+    assert_close(change, np.abs(target[:COLUMNS]) > 1)
+
+
+def test_the_units_of_each_variable_do_not_matter():
+    matrix, target, change = sample(2)
+    fitted = np.abs(matrix @ reference(matrix, target, 0.0, robust=True)[0] - target) < 1e-6
+    units = np.logspace(-6, 6, COLUMNS)
+    actual = forward(matrix / units, target, 0.0, along=(change, 0, 0, 0), robust=1.0)[0]
+    assert_close(actual / units, np.linalg.solve(matrix[fitted], change[fitted]), 1e-4)
+
+
+def test_a_solution_with_a_kink_of_its_own_has_no_derivative(dtype):
+    """Each variable is the median of three equal numbers, which a change would part."""
+    medians, target = np.tile(np.eye(COLUMNS), (3, 1)), np.tile(np.arange(1.0, 1 + COLUMNS), 3)
+    change = np.random.default_rng(0).normal(size=ROWS)
+    x_change, fun_change = forward(medians, target, 0.0, along=(change, 0, 0, 0), robust=1.0)
+    assert np.isnan(x_change).all() and np.isnan(fun_change)
+
+
 def quadratic(x, curvatures, centre):
     return jnp.sum(curvatures * jnp.abs(x["z"] - centre) ** 2) + (x["t"] - centre.real.sum()) ** 2
 
@@ -229,15 +253,19 @@ def test_a_smooth_function_of_a_complex_tree():
     assert_allclose(jax.grad(loss)(centre), expected, rtol=1e-5)
 
 
-def test_a_linear_solve_that_does_not_converge_is_nan(monkeypatch):
-    curvatures = jnp.logspace(0, 6, 40)
+def test_a_linear_solve_that_does_not_converge_says_so(monkeypatch):
+    basis = np.linalg.qr(np.random.default_rng(0).normal(size=(40, 40)))[0]
+    matrix = jnp.asarray(basis * np.logspace(0, 6, 40) @ basis.T)
 
     def solved():
-        return _checked_solve(lambda v: (curvatures * v[0],), (curvatures,), 2.0**-52)[0]
+        operator, residual = (lambda v: (matrix @ v[0],)), (lambda y: (matrix @ (1 - y[0]),))
+        return linear.solver(operator, Diagonal(), None, (jnp.zeros(40),), 1e-4)(residual)
 
-    assert_allclose(solved(), 1, rtol=1e-3)
-    monkeypatch.setattr(newton, "PRODUCTS", 25)
-    assert np.isnan(solved()).all()
+    (solution,), works = solved()
+    assert works
+    assert_allclose(solution, 1, rtol=1e-3)
+    monkeypatch.setattr(linear, "PRODUCTS", 25)
+    assert not solved()[1]
 
 
 @pytest.mark.parametrize(

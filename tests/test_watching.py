@@ -12,7 +12,8 @@ import pytest
 from matplotlib.figure import Figure
 
 import lmbm_jax
-from lmbm_jax import Status, _driver, _watching, plot_history
+from lmbm_jax import Status, _watching, plot_history
+from lmbm_jax._run.driver import Driver
 
 RNG = np.random.default_rng(0)
 MATRIX, TARGETS = RNG.normal(size=(30, 4)), RNG.normal(size=30)
@@ -177,15 +178,15 @@ def test_the_program_calls_the_host_only_if_watched():
     threading.current_thread() is not threading.main_thread(), reason="needs the main thread"
 )
 def test_an_interrupt_ends_the_run_at_the_next_piece(monkeypatch, capsys):
-    pieces, advance = [], _driver.advance_in_place
+    pieces, advance = [], Driver.advance
 
     def interrupted(*arguments):
         run = advance(*arguments)
-        pieces.append(int(run.state.status))
+        pieces.append(int(run.status))
         _thread.interrupt_main()
         return run
 
-    monkeypatch.setattr(_driver, "advance_in_place", interrupted)
+    monkeypatch.setattr(Driver, "advance", interrupted)
     # A process that was started in the background ignores the signal.
     handler = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:

@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
@@ -52,7 +53,9 @@ def structure_of(objective: Objective) -> Structure:
     program, layout = objective.program, objective.layout
     structure, needs_indices = _without_indices(program, layout)
     indices = [
-        each if jnp.issubdtype(each.dtype, jnp.integer) and not is_traced(each) else None
+        each
+        if jnp.issubdtype(jax.typeof(each).dtype, jnp.integer) and not is_traced(each)
+        else None
         for each in objective.data
     ]
     if needs_indices and any(each is not None for each in indices):

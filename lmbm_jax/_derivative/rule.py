@@ -8,36 +8,49 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array
 
-from lmbm_jax._algebra import box as boxes
 from lmbm_jax._algebra import vector
-from lmbm_jax._algebra.box import Box, Free
-from lmbm_jax._algebra.vector import Flag, Vector, dot, each, norm
+from lmbm_jax._algebra.box import Box, Free, restrict
+from lmbm_jax._algebra.vector import Flag, Vector, each
+from lmbm_jax._call import settings
 from lmbm_jax._call.objective import Objective
 from lmbm_jax._call.problem import Problem
-from lmbm_jax._derivative import newton
-from lmbm_jax._derivative.anchor import SHRINK, Anchor, Outcome, find, probe
-from lmbm_jax._derivative.newton import Operator
+from lmbm_jax._call.structure import Structure, structure_of
+from lmbm_jax._derivative import ground as grounds
+from lmbm_jax._derivative import path as paths
+from lmbm_jax._derivative import response
+from lmbm_jax._derivative.level import Inputs, Level
+from lmbm_jax._derivative.response import nan_unless
+from lmbm_jax._run import loops, relay
 from lmbm_jax._run.relay import Run
+from lmbm_jax._smooth import accuracy
+from lmbm_jax._smooth.state import State, with_pairs
 from lmbm_jax._status import Status, is_status
-from lmbm_jax._task import Best, Task, Value
-
-# The largest relative error of a linear solve, as a second solve estimates it.
-SOLVE_ERROR = 1e-2
+from lmbm_jax._task import Best, Task
 
 
-def differentiable_best(problem: Problem, run: Run) -> Best:
+class AveragesTies(eqx.Module):
+    """An objective whose data are so often tied that a mean of one-sided derivatives must do."""
+
+
+class Outcome(eqx.Module):
+    """What a derivative needs to know of a run."""
+
+    best: Best
+    converged: Flag
+    stages: State | None
+    averages_ties: bool = eqx.field(static=True)
+
+
+def differentiable_best(problem: Problem, run: Run, averages_ties: bool) -> Best:
     """The run's best point and value, as functions of the problem's data and bounds."""
-    best, units = run.best, run.bundle.units if run.smooth is None else run.smooth.sizes
-    variation = jnp.maximum(
-        units.start_value - best.value, units.variation.astype(best.value.dtype)
-    )
-    outcome = Outcome(best, is_status(run.status, Status.CONVERGED), units.length, variation)
+    stages = run.smooth and with_pairs(run.smooth, None)
+    outcome = Outcome(run.best, is_status(run.status, Status.CONVERGED), stages, averages_ties)
     return _best(problem.objective, problem.task, outcome)
 
 
@@ -58,7 +71,7 @@ def _best_jvp(primals: tuple[Objective, Task, Outcome], tangents: Any) -> tuple[
         )
     changes = tangents[0].data, tangents[1].box
     changes = jax.tree.map(lambda leaf: None if isinstance(leaf, SymbolicZero) else leaf, changes)
-    return outcome.best, _tangent(objective, task, outcome, *changes)
+    return outcome.best, _tangent(objective, structure_of(primals[0]), task, outcome, *changes)
 
 
 @jax.custom_jvp
@@ -78,44 +91,49 @@ def _only_once_jvp(primals: Any, tangents: Any) -> Any:
 @jax.jit
 def _tangent(
     objective: Objective,
+    structure: Structure,
     task: Task,
     outcome: Outcome,
     data_change: tuple[Array | None, ...],
     box_change: Box | None,
 ) -> Best:
     """Linear in the changes, in which None is zero."""
-    anchor = find(objective, task, outcome)
-    oracle = partial(objective.smoothed, widths=anchor.widths)
-    gradient = oracle(anchor.x)[1]
-    free = newton.free_variables(task.box, anchor.x, gradient, jnp.zeros_like(outcome.length))
-    held = _held_change(free, gradient, box_change)
+    assert (form := structure.form) is not None
+    stages = outcome.stages or _stages_from(objective, structure, task, outcome.best)
+    stages = replace(stages, best=outcome.best)
+    path = paths.follow(objective, form, task, stages)
+    last = path.count - 1
+    sharpest, wider = (path.level(last - back, task.epsilon) for back in (0, 1))
+    is_found = path.count >= paths.FEWEST
+    is_found &= _stands_for(objective, task, stages, outcome.converged, sharpest, wider)
 
-    def copy(x: Vector | None, changing: list[Array]) -> tuple[Value, Vector]:
-        rest = iter(changing)
-        pairs = zip(objective.data, data_change, strict=True)
-        data = tuple(array if change is None else next(rest) for array, change in pairs)
-        return replace(objective, data=data).smoothed(anchor.x if x is None else x, anchor.widths)
+    # The free variables have no slope, so the change of the value is complete without theirs.
+    held = _held_change(objective, grounds.free_variables(task, path, last), sharpest, box_change)
+    value_change = sharpest.slope(objective, Inputs(data_change, None, held))
 
     pairs = zip(objective.data, data_change, strict=True)
-    changing = [array for array, change in pairs if change is not None]
-    primals = None if held is None else anchor.x, changing
-    # The free variables have no slope, so the change of the value is complete without theirs.
-    value_change, force = jax.jvp(copy, primals, (held, jax.tree.leaves(data_change)))[1]
-
-    hessian = newton.hessian(oracle, anchor.x, free)
-    solve = partial(_checked_solve, epsilon=task.epsilon)
-    right = boxes.restrict(free, each(jnp.negative, force))
-    change = lax.custom_linear_solve(hessian, right, solve, symmetric=True)
-    change = boxes.restrict(free, change)
-    if held is not None:
-        change = each(jnp.add, change, held)
-    is_unique = anchor.is_found & _is_isolated(objective, anchor, free, hessian, task.epsilon)
-    return Best(
-        each(partial(_nan_unless, is_unique), change), _nan_unless(anchor.is_found, value_change)
-    )
+    changing = [None if change is None or outcome.averages_ties else a for a, change in pairs]
+    ground = grounds.find(objective, form, task, path, tuple(changing))
+    is_found &= ~ground.is_tied
+    held = _held_change(objective, ground.free, sharpest, box_change)
+    inputs = Inputs(data_change, box_change, held)
+    change = restrict(ground.free, response.respond(objective, form, task, path, ground, inputs))
+    change = change if held is None else each(jnp.add, change, held)
+    return Best(nan_unless(is_found & ground.is_firm, change), nan_unless(is_found, value_change))
 
 
-def _held_change(free: Free | None, gradient: Vector, box_change: Box | None) -> Vector | None:
+def _stages_from(objective: Objective, structure: Structure, task: Task, best: Best) -> State:
+    """A run without smoothing has no widths, so the stages find some."""
+    tol = jnp.full_like(task.tol, settings.default_tol(task.epsilon))
+    task = replace(task, tol=tol, max_evaluations=jnp.int32(settings.MAX_EVALUATIONS))
+    start = relay.begin(best.x, task, objective.value_dtype, settings.MEMORY, objective.sites)
+    assert start.smooth is not None
+    return loops.stages(objective, structure, task, (start.smooth, None), task.max_evaluations)[0]
+
+
+def _held_change(
+    objective: Objective, free: Free | None, level: Level, box_change: Box | None
+) -> Vector | None:
     """How the bounds move the variables that they hold."""
     if free is None or box_change is None or not jax.tree.leaves(box_change):
         return None
@@ -125,49 +143,26 @@ def _held_change(free: Free | None, gradient: Vector, box_change: Box | None) ->
         lower, upper = (zero if side is None else side for side in (lower, upper))
         return jnp.where(free, zero, jnp.where(slope > 0, lower, upper))
 
+    gradient = objective.smoothed(level.x, level.widths)[1]
     return each(move, free, gradient, box_change.lower, box_change.upper)
 
 
-def _is_isolated(
-    objective: Objective, anchor: Anchor, free: Free | None, hessian: Operator, epsilon: float
+def _stands_for(
+    objective: Objective, task: Task, stages: State, converged: Flag, sharpest: Level, wider: Level
 ) -> Flag:
-    """Whether f itself, and not only its copy, rises in every direction.
+    """Whether f is level from the solution to the path's end, up to tolerance and smoothing.
 
-    A solve brings out the softest direction. As the widths shrink, the curvature along it grows if
-    it crosses a kink and stays if f is curved, but falls with their square if f is flat.
+    If it falls, the run had not reached the minimum. If it rises, the path leads to another one.
     """
-    softest, is_solved = _solve(hessian, boxes.restrict(free, probe(anchor.x)), epsilon)
-    wider = partial(objective.smoothed, widths=SHRINK * anchor.widths)
-    before = dot(softest, newton.hessian(wider, anchor.coarse, free)(softest))
-    return is_solved & (SHRINK * dot(softest, hessian(softest)) >= jnp.abs(before))
+    best = stages.best
+    middle = each(lambda a, b: (a + b) / 2, best.x, sharpest.x)
+    points = vector.each(lambda *all: jnp.stack(all), sharpest.x, middle, wider.x)
+    here, between, coarse = jax.lax.map(lambda x: objective.outputs(x)[0], points)
 
-
-def _checked_solve(operator: Operator, right: Vector, epsilon: float) -> Vector:
-    solution, is_solved = _solve(operator, right, epsilon)
-    return each(partial(_nan_unless, is_solved), solution)
-
-
-def _solve(operator: Operator, right: Vector, epsilon: float) -> tuple[Vector, Flag]:
-    """With a stiff Hessian a small residual can hide a large error, so solve for the error too."""
-    scale = vector.total(lambda block: jnp.max(jnp.abs(block)), right)
-    right = each(lambda block: block / jnp.where(scale > 0, scale, 1), right)
-
-    def refine(carry: tuple[Vector, Vector], tol: Array) -> tuple[tuple[Vector, Vector], Any]:
-        solution, residual = carry
-        correction = newton.conjugate_gradients(operator, residual, tol)
-        left = vector.subtract(residual, operator(correction))
-        return (each(jnp.add, solution, correction), left), (norm(correction), norm(left))
-
-    tols = jnp.array([max(min(8 * epsilon, 1e-6), 1e-10), SOLVE_ERROR], scale.dtype)
-    (solution, _), (corrections, residuals) = lax.scan(
-        refine, (vector.zeros_like(right), right), tols
-    )
-    # The correction is a fair estimate only if its own equation was solved.
-    is_solved = (residuals[1] <= residuals[0] / 10) & (residuals[1] <= SOLVE_ERROR * norm(right))
-    is_solved &= corrections[1] <= SOLVE_ERROR * norm(solution)
-    return each(lambda block: scale * block, solution), is_solved
-
-
-def _nan_unless(holds: Flag, array: Array) -> Array:
-    """A product, so that the NaN reaches cotangents too. No NaN arises while `holds` is set."""
-    return array * jnp.sqrt(jnp.where(holds, 1, -1).astype(array.dtype))
+    height, usual = jnp.abs(best.value), settings.default_tol(task.epsilon)
+    spread = accuracy.spread(stages).astype(height.dtype)
+    claimed = 10 * jnp.maximum(task.tol, usual).astype(height.dtype) * (height + spread)
+    # A run that claims no success, as with tol=0, must prove to be as good as one that does.
+    shown = usual * jnp.minimum(height, spread) + 8 * task.epsilon * (height + spread)
+    allowed = 2 * jnp.abs(coarse - here) + jnp.where(converged, claimed, shown)
+    return jnp.maximum(jnp.abs(here - best.value), jnp.abs(between - best.value)) <= allowed

@@ -61,7 +61,7 @@ def accepts(state: State, task: Task, value: Value) -> Flag:
     reach = task.tol * jnp.maximum(_fall(state, value), ZERO * sizes.variation)
     lost = jnp.minimum(10 * rounding(task, value, sizes.sensitivity), reach)
     is_zero = (height <= 2 * error) & (jnp.maximum(height, error) <= lost)
-    return (error <= allowed(state, task)) | is_zero
+    return (jnp.maximum(error, resolution(task, state)) <= allowed(state, task)) | is_zero
 
 
 def is_limited(state: State, task: Task) -> Flag:

@@ -37,6 +37,8 @@ class System(NamedTuple):
     damping: Scalar  # that the last step needed
     spread: Scalar  # the range of f
     wanted: Scalar  # a decrement below this need not be known more closely
+    forcing: float = FORCING
+    iterations: int = ITERATIONS
 
 
 class Direction(NamedTuple):
@@ -83,11 +85,11 @@ def direction(hessian: Operator, form: Form, system: System) -> tuple[Direction,
     def is_enough(left: Scalar, energy: Scalar) -> Flag:
         if isinstance(form, Diagonal):  # only a decrement that ends a stage has to be certain
             blindness = jnp.where(energy > 2 * system.wanted, 1, DIAGONAL_BLINDNESS)
-            return blindness * left <= FORCING * jnp.maximum(energy, system.wanted)
+            return blindness * left <= system.forcing * jnp.maximum(energy, system.wanted)
         return left / epsilon**0.5 <= FORCING * jnp.maximum(energy, system.wanted)
 
     right = each(lambda s, g: -s * g, scaling, gradient)
-    limit = ITERATIONS if isinstance(form, Diagonal) else REFINEMENTS
+    limit = system.iterations if isinstance(form, Diagonal) else REFINEMENTS
     solved = conjugate.solve(scaled, inverse.apply, right, is_enough, limit)
     d, decrement = solved.solution, solved.energy / 2
 

@@ -8,7 +8,7 @@ from lmbm_jax._algebra import box as boxes
 from lmbm_jax._algebra import vector
 from lmbm_jax._algebra.forms import Dense
 from lmbm_jax._algebra.vector import Flag, each
-from lmbm_jax._smooth import accuracy, barrier, survey
+from lmbm_jax._smooth import accuracy, barrier
 from lmbm_jax._smooth.state import Pace, State
 from lmbm_jax._smooth.verdict import Verdict
 from lmbm_jax._task import Count, Task
@@ -74,7 +74,9 @@ def _is_steep(task: Task, state: State) -> Flag:
     """A direction that sharp kinks have frozen gains next to nothing, but keeps its slope."""
     downhill = each(jnp.negative, state.gradient)
     free = task.box and boxes.free_variables(task.box, state.x, downhill, 0.0)
-    slope = survey.sensitivity(state.x, boxes.restrict(free, downhill))
+    slope = vector.total(
+        lambda x, g: jnp.sum(jnp.abs(x * g)), state.x, boxes.restrict(free, downhill)
+    )
     height = jnp.abs(state.best.value).astype(slope.dtype)
     is_zero = height <= accuracy.allowed(state, task)
     return (slope > STEEP * jnp.minimum(height, accuracy.spread(state))) & ~is_zero

@@ -1,5 +1,7 @@
 """At the end, variables that sit by a kink of their own or by a bound are put exactly there."""
 
+from dataclasses import replace
+
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
@@ -15,20 +17,18 @@ from lmbm_jax._task import Best, Count, Task
 TRIES, CLOSER = 4, 8
 
 
-def pin(copies: Copies, task: Task, state: State) -> tuple[Best, Count]:
-    """The best point and the evaluations, after the widest radius that costs nothing within `tol`.
+def pin(copies: Copies, task: Task, state: State) -> State:
+    """The state after the widest radius that costs nothing within `tol`.
 
     A kink that holds its variable leaves it a few widths μ away, and one that barely holds it about
-    μ^⅔ away, in units of the site's distance. That is the first radius.
+    μ^⅔ away, in units of the site's distance. That is the first radius. It may also catch a
+    variable that is merely small, so the wider a radius, the less it may cost.
     """
     best, sizes, dtype = state.best, state.sizes, task.tol.dtype
     error, allowed = accuracy.error_at(state.estimate, best.value), accuracy.allowed(state, task)
-    slack = jnp.maximum(allowed - error, accuracy.resolution(task, state))
-    limit = jnp.minimum(best.value + slack.astype(best.value.dtype), sizes.start_value)
     radii = 4 * jnp.cbrt(state.stage.widths) ** 2 * jnp.cbrt(sizes.distances)
-    share = (
-        jnp.cbrt(jnp.minimum(ratio(jnp.minimum(error, allowed), accuracy.spread(state)), 1)) ** 2
-    )
+    relative = ratio(jnp.minimum(error, allowed), accuracy.spread(state))
+    share = jnp.cbrt(jnp.minimum(relative, 1)) ** 2
 
     def attempt(carry: tuple[Best, Count, Flag]) -> tuple[Best, Count, Flag]:
         closeness = (1 / CLOSER) ** carry[1].astype(dtype)
@@ -36,13 +36,18 @@ def pin(copies: Copies, task: Task, state: State) -> tuple[Best, Count]:
         if task.box is not None:
             x = _on_bounds(task.box, x, 4 * closeness * share, state.pace.reach / 100)
         value = copies.outputs(x)[0]
-        fits = jnp.isfinite(value) & (value <= limit)
+        slack = jnp.minimum(allowed - error, error / CLOSER / closeness)
+        slack = jnp.fmax(slack, accuracy.resolution(task, state)).astype(value.dtype)
+        fits = jnp.isfinite(value) & (value <= jnp.minimum(best.value + slack, sizes.start_value))
         return choose(fits, Best(x, value), best), carry[1] + 1, fits
 
     tries = jnp.minimum(TRIES, task.max_evaluations - state.evaluations)
     start = best, jnp.int32(0), jnp.bool_(False)
-    best, tries, _ = lax.while_loop(lambda carry: ~carry[2] & (carry[1] < tries), attempt, start)
-    return best, state.evaluations + tries
+    pinned, tries, _ = lax.while_loop(lambda carry: ~carry[2] & (carry[1] < tries), attempt, start)
+    cost = (pinned.value - best.value).astype(dtype)
+    costlier = replace(state.estimate, value=pinned.value, error=error + cost)
+    estimate = choose(cost > 0, costlier, state.estimate)
+    return replace(state, best=pinned, estimate=estimate, evaluations=state.evaluations + tries)
 
 
 def _on_bounds(box: boxes.Box, x: Vector, share: Scalar, length: Scalar) -> Vector:

@@ -26,10 +26,7 @@ def review(copies: Copies, task: Task, state: State, patience: Count) -> State:
     ends = (new.next == Next.END) & (state.next == Next.REVIEW)
     if copies.has_pins or task.box is not None:
         is_final = ends & (is_status(new.status, Status.CONVERGED) | new.estimate.is_limited)
-        counted = when(
-            is_final, lambda: pinning.pin(copies, task, new), (new.best, new.evaluations)
-        )
-        new = replace(new, best=counted[0], evaluations=counted[1])
+        new = when(is_final, lambda: pinning.pin(copies, task, new), new)
     is_spent = is_status(new.status, Status.RUNNING) & (new.evaluations >= task.max_evaluations)
     return replace(
         new,
@@ -45,7 +42,11 @@ def _conclude(
 ) -> State:
     distances = jnp.maximum(state.sizes.distances, seen.distances)
     growth = ratio(distances, state.sizes.distances, 1.0)
-    sizes = replace(state.sizes, sensitivity=seen.sensitivity, distances=distances)
+    # One look can miss a kink that x lies right on. After a Newton step, the last still counts.
+    earlier = jnp.where(state.pace.is_curved & (copies.sites > 0), state.sizes.sensitivity / 2, 0)
+    sizes = replace(
+        state.sizes, sensitivity=jnp.maximum(seen.sensitivity, earlier), distances=distances
+    )
     state = replace(state, sizes=sizes)
     verdict = verdicts.judge(task, state, seen.value, shares)
     pace = paces.following(task, state, verdict, patience, copies.is_transparent)
@@ -81,7 +82,7 @@ def _conclude(
         state,
         x=vector.select(verdict.is_lost, state.best.x, state.x),
         memory=quasi_newton.resumed(state.memory, leaves, state.gradient, stage.wanted),
-        stage=choose(ends, state.stage, stage),
+        stage=replace(choose(ends, state.stage, stage), gap=verdict.gap),
         evidence=replace(state.evidence, quiet=quiet),
         pace=pace,
         estimate=replace(estimate, is_limited=is_limited),

@@ -93,6 +93,7 @@ class Memory(eqx.Module):
 class Stage(eqx.Module):
     widths: Widths
     barrier: Scalar  # its weight, which is 0 for quasi-Newton steps
+    gap: Scalar  # at the last review
     level: Scalar  # the widths that hold the error, as a share of their first values
     previous_level: Scalar  # of the stage that ended at `State.previous`, or 0 if it is no guide
     drift: Scalar  # the stage starts at x + drift · (x − previous)
@@ -180,7 +181,7 @@ def init(x: Vector, capacity: int, value_dtype: DTypeLike, slots: int) -> State:
         previous=x,
         best=Best(x, unknown),
         memory=Memory(*memory.empty(x, capacity), projection, scaling.empty(x), zero),
-        stage=Stage(widths, zero, zero, zero, zero, count, count, gains, far, count),
+        stage=Stage(widths, zero, zero, zero, zero, zero, count, count, gains, far, count),
         evidence=Evidence(far, no, far, count, count),
         pace=Pace(no, ~no, count, count, count, zero, zero, no),
         sizes=Sizes(unknown, zero, zero, zero, widths),

@@ -29,7 +29,7 @@ class Survey(NamedTuple):
     subgradient: Vector
     distances: Widths
     best: Best
-    sensitivity: Scalar  # Σ|ξᵢ||xᵢ|, the larger of the two if there are two points
+    sensitivity: Scalar  # the larger of the two if there are two points
 
 
 def take(copies: Copies, task: Task, state: State) -> tuple[State, Survey, Shares]:
@@ -67,8 +67,9 @@ def take(copies: Copies, task: Task, state: State) -> tuple[State, Survey, Share
 
 
 def sensitivity(x: Vector, subgradient: Vector) -> Scalar:
+    """Σ|ξᵢxᵢ| + |Σξᵢxᵢ|. Terms of one sign make a large sum, whose rounding nothing averages."""
     total = vector.total(lambda x, g: jnp.sum(jnp.abs(x * g)), x, subgradient)
-    return jnp.where(jnp.isfinite(total), total, 0)
+    return jnp.where(jnp.isfinite(total), total + jnp.abs(dot(x, subgradient)), 0)
 
 
 def _lower(best: Best, x: Vector, value: Value, eligible: Flag) -> Best:
@@ -83,10 +84,13 @@ def _other_point(state: State, task: Task) -> Vector:
     downhill = jnp.where(is_probe, ratio(fall, square), 0)
     # Near a sharp minimum, the minimizer of the copy is linear in the level. That predicts f's.
     onward = ratio(stage.level, stage.previous_level - stage.level)
+    # In a long sum, irregular nudges all but cancel.
+    common = jnp.where(state.iterations % 2 == 0, 2, -2).astype(onward.dtype)
 
     def move(x: Array, slope: Array, noise: Array, previous: Array) -> Array:
         probe = SHAKE * (jnp.abs(x) * noise - downhill * slope)
-        near = jnp.where(onward > 0, onward * (x - previous), NUDGE * task.epsilon * x * noise)
+        nudge = task.epsilon * x * (NUDGE * noise + common)
+        near = jnp.where(onward > 0, onward * (x - previous), nudge)
         return x + jnp.where(is_probe, probe, near)
 
     noise = vector.pattern(state.x)

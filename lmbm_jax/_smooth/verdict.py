@@ -102,11 +102,12 @@ def estimate(state: State, verdict: Verdict, is_over: Flag, forgets: Flag) -> Es
     counts = verdict.is_settled | (verdict.is_stuck & state.evidence.is_sure)
     is_better = counts & ~verdict.is_lost & ~forgets & (verdict.error < known)
     helps = is_better & (verdict.error < 0.7 * known)
+    is_futile = is_over & ~verdict.is_done
     # Noise can leave the best value further below this one than the error.
     above = jnp.where(is_better, verdict.value, state.best.value) - state.best.value
     return Estimate(
         value=jnp.where(is_better, verdict.value, old.value),
         error=jnp.where(is_better, jnp.maximum(verdict.error, above.astype(known.dtype)), known),
-        futile=jnp.where(helps | forgets, 0, old.futile + (is_over & ~verdict.is_done)),
+        futile=jnp.where(helps | forgets, 0, old.futile + is_futile.astype(jnp.int32)),
         is_limited=old.is_limited,
     )

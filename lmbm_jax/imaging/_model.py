@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Inexact
 
+from lmbm_jax._derivative.rule import AveragesTies
 from lmbm_jax._solution import Solution
 from lmbm_jax._solve import solve
 from lmbm_jax.imaging import _ties
@@ -49,7 +50,7 @@ class Blur(eqx.Module):
         return self.pedestal + convolve(image - self.pedestal, self.psf, self.mode, self.axes)
 
 
-class Model(eqx.Module):
+class Model(AveragesTies):
     """The objective. Its arrays are traced, so new data does not compile again."""
 
     observed: Inexact[Array, "..."]  # 0 where missing

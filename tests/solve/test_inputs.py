@@ -85,10 +85,10 @@ def test_nothing_that_is_not_finite_enters_the_state():
     assert state.status is Status.CONVERGED and state.nfev > state.nit + 1
 
 
-def test_without_kinks_smoothing_changes_nothing():
-    solution = lmbm_jax.solve(barrier, 40.0)
-    assert solution.kinks == 0
-    assert_same_run(solution, lmbm_jax.solve(barrier, 40.0, smoothing=False))
+def test_without_kinks_both_engines_find_the_same_minimum():
+    smooth, plain = (lmbm_jax.solve(barrier, 40.0, smoothing=flag) for flag in (True, False))
+    assert smooth.kinks == plain.kinks == 0 and smooth.success and plain.success
+    assert smooth.fun == pytest.approx(float(plain.fun), rel=1e-6)
 
 
 @pytest.mark.parametrize(

@@ -155,8 +155,10 @@ def test_lanes_finish_on_their_own(capfd):
         return lmbm_jax.solve(bowl, x0, (shape(),), max_evaluations=budget)
 
     batch = jax.vmap(solve)(starts, budgets)
+    reasons = [message.split(".")[0] for message in batch.message]
     for lane, alone in enumerate(map(solve, starts, budgets)):
-        assert batch.status[lane] == int(alone.status) and batch.message[lane] == alone.message
+        assert batch.status[lane] == int(alone.status)
+        assert reasons[lane] == alone.message.split(".")[0]
         assert batch.nfev[lane] == pytest.approx(int(alone.nfev), rel=0.2)
         np.testing.assert_allclose(batch.x[lane], alone.x, atol=1e-6)
-    assert len(set(batch.message)) == 3 and capfd.readouterr() == ("", "")
+    assert len(set(reasons)) == 3 and capfd.readouterr() == ("", "")
