@@ -8,6 +8,7 @@ from scipy import optimize
 
 import lmbm_jax
 from lmbm_jax import Status
+from lmbm_jax._scipy.precision import in_float64
 
 RNG = np.random.default_rng(0)
 MATRIX, TARGETS = RNG.normal(size=(30, 4)), RNG.normal(size=30)
@@ -62,15 +63,65 @@ def test_success_at_a_minimum():
 
 
 def test_the_steps_are_those_of_solve():
-    path = []
+    # At a kink the last bit picks the subgradient, so both get each number from the same code.
+    def pair(x):
+        types = jax.ShapeDtypeStruct((), x.dtype), jax.ShapeDtypeStruct(x.shape, x.dtype)
+        return jax.pure_callback(on_host, types, x)
+
+    def on_host(x):
+        return deviation(np.array(x)), slope(np.array(x))
+
+    path, again = [], []
     result = minimize(callback=path.append, options={"maxfun": 25})
-    again = []
-    solution = lmbm_jax.solve(
-        traceable, START, smoothing=False, max_evaluations=25, callback=again.append
-    )
+    solution = lmbm_jax.solve(pair, START, jac=True, max_evaluations=25, callback=again.append)
     np.testing.assert_allclose(path, again, atol=1e-9)
     assert (result.nit, result.nfev) == (solution.nit, solution.nfev)
     np.testing.assert_array_equal(result.jac, slope(result.x))
+
+
+def noisy(x):
+    return traceable(x, TARGETS + jax.random.normal(jax.random.key(0), (30,)))
+
+
+@pytest.mark.slow
+def test_random_draws_are_the_callers_and_the_rest_is_float64():
+    with jax.enable_x64(False):
+        targets = TARGETS + np.asarray(jax.random.normal(jax.random.key(0), (30,)))
+        result = minimize(noisy, jac=None, callback=lambda x: noisy(x))
+    assert result.fun == pytest.approx(least(targets), rel=1e-5)
+    assert result.fun == pytest.approx(deviation(result.x, targets), rel=1e-7)
+
+
+def in_a_scan(x):
+    def step(key, entry):
+        key, used = jax.random.split(key)
+        return key, entry * jax.random.uniform(used) + jax.random.bernoulli(used)
+
+    return jax.lax.scan(step, jax.random.PRNGKey(-3), x)[1].sum()
+
+
+KEY = jax.random.key(1)
+NARROW = np.float32([1, 2])
+SENSITIVE = {
+    "minibatch": (lambda x: (MATRIX @ x)[jax.random.randint(KEY, (5,), 0, 30)].sum(), True),
+    "choice": (lambda x: jax.random.choice(KEY, MATRIX @ x, (5,), replace=False).sum(), True),
+    "type of x": (lambda x: x @ jax.random.laplace(KEY, x.shape, x.dtype), True),
+    "jitted": (jax.jit(lambda x: x @ jax.random.normal(KEY, (4,))), True),
+    "scan": (in_a_scan, True),
+    "raw bits": (lambda x: x @ (jax.random.bits(KEY, (4,)) % 7), False),
+    "jitted on NumPy data": (jax.jit(lambda x, data=START + 1: x @ (x - data)), False),
+    "mixed types": (lambda x: jax.lax.mul(x[:2], NARROW).sum(), False),
+}
+
+
+@pytest.mark.parametrize("name", SENSITIVE)
+def test_a_function_that_feels_the_flag_is_the_callers(name):
+    fun, is_widened = SENSITIVE[name]
+    with jax.enable_x64(False):
+        expected, traced = fun(jnp.asarray(START)), in_float64(fun, START, ())
+    value = jax.jit(traced)(START)
+    assert value == pytest.approx(float(expected), rel=1e-5)
+    assert value.dtype == (np.float64 if is_widened else np.float32)
 
 
 def test_a_pair_from_fun_and_a_fun_that_spoils_its_input():

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array
 
 from lmbm_jax._call.programs import program_of
-from lmbm_jax._call.trees import Skeleton, snapshot, split
+from lmbm_jax._call.trees import Skeleton, is_numeric, snapshot, split
 from lmbm_jax._call.variables import Frame, as_vector
 from lmbm_jax._program import Program
 
@@ -36,7 +36,7 @@ class Trace(NamedTuple):
 
 def trace(call: Call, variables: Sequence[Array]) -> Trace:
     """f as it is now. Arrays are traced; all else, Python numbers too, reaches f as given."""
-    arrays, skeleton = split((call.f, call.frame, call.args), _is_numeric)
+    arrays, skeleton = split((call.f, call.frame, call.args), is_numeric)
     inputs = list(map(snapshot, arrays))
     aux_skeletons = []
     has_aux, jac = call.has_aux, call.jac
@@ -65,12 +65,6 @@ def trace(call: Call, variables: Sequence[Array]) -> Trace:
     program, constants = program_of(jaxpr, 0 if jac else len(variables))
     data = (*map(snapshot, constants), *inputs)
     return Trace(program, data, jaxpr.out_avals[0].dtype, aux_skeletons[0])
-
-
-def _is_numeric(leaf: Any) -> bool:
-    if isinstance(leaf, np.ndarray | np.generic):
-        return jnp.issubdtype(leaf.dtype, jnp.number) or leaf.dtype == bool
-    return isinstance(leaf, jax.Array)
 
 
 def _pair(result: Any, setting: str, form: str) -> tuple[Any, Any]:

@@ -7,6 +7,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.core
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
@@ -30,6 +31,13 @@ def split(tree: Any, take: Callable[[Any], bool] = eqx.is_array) -> tuple[list[A
     rest = tuple(None if take(leaf) else leaf for leaf in leaves)
     taken = [leaf for leaf, kept in zip(leaves, rest, strict=True) if kept is None]
     return taken, Skeleton(structure, rest)
+
+
+def is_numeric(leaf: Any) -> bool:
+    """Whether it is an array that JAX can trace."""
+    if isinstance(leaf, np.ndarray | np.generic):
+        return jnp.issubdtype(leaf.dtype, jnp.number) or leaf.dtype == bool
+    return isinstance(leaf, jax.Array)
 
 
 def snapshot(value: Any) -> Array:

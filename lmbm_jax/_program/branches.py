@@ -197,7 +197,8 @@ class _Where:
     """A `where`, seen as a function of the a of its comparison on either side of b."""
 
     def __init__(self, node: Node, comparison: _Comparison) -> None:
-        self.node, self.a, self.b = node, comparison.a, comparison.b
+        self.node, self.comparison = node, comparison
+        self.a, self.b = comparison.a, comparison.b
         # A sum of squares is never below 0, so a test against 0 is a test of equality.
         level = self.b.facts.constant
         self.one_sided = level is not None and level <= self.a.facts.lower
@@ -328,6 +329,15 @@ class _Where:
 
         return rebuild(self.node)
 
+    def _past_gaps(self, kinked: Node, flat: Node, side: int) -> Node:
+        """NaN in a or b fails the test, and so may pick the branch that ignores it."""
+        if self.comparison.holds(side) != self.comparison.negated:
+            return kinked
+        like = replace(self.node, dtype=np.dtype(bool))
+        test = build("unordered", lambda a, b: jnp.isnan(a) | jnp.isnan(b), like, self.a, self.b)
+        test.facts = Facts()
+        return build("select_n", _select, self.node, test, kinked, flat)
+
     def rule(self) -> Rule:
         if self.equality:
             return same_as(self._rebuild(1, None))
@@ -337,9 +347,9 @@ class _Where:
         above, below = self._rebuild(1, upper), self._rebuild(-1, lower)
         # A branch that ignores a is the meeting value itself.
         if below is self._rebuild(-1, upper):
-            return same_as(above)
+            return same_as(self._past_gaps(above, below, -1))
         if above is self._rebuild(1, lower):
-            return same_as(below)
+            return same_as(self._past_gaps(below, above, 1))
         b = build("add", jnp.add, a, self.b, _filled(a, 0.0))
         meeting = min((self._rebuild(side, b) for side in self.sides), key=_new_nodes)
         return Rule((above, below, meeting), _join)

@@ -1,13 +1,17 @@
 """What the rest of the layer needs to know about jaxprs, across JAX releases."""
 
+import functools
+import itertools
 import os
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
+import optax
 from jax.extend import core
 
 _JAX_SOURCE = os.path.dirname(jax.__file__) + os.sep
+_LIBRARIES = _JAX_SOURCE, os.path.dirname(optax.__file__) + os.sep
 
 CALLS = {
     "jit": "jaxpr",
@@ -61,6 +65,23 @@ def library_name(jaxpr: Any) -> str | None:
     source = unpack(jaxpr)[0].debug_info.func_src_info or ""
     name, _, path = source.partition(" at ")
     return name if path.startswith(_JAX_SOURCE) else None
+
+
+def library_callers(equation: core.JaxprEqn) -> list[str]:
+    """The functions of JAX or optax that wrote the equation, as `module.name`, innermost first.
+
+    The list ends at the first function that is anyone else's.
+    """
+    traceback = equation.source_info.traceback
+    codes = traceback.raw_frames()[0] if traceback else ()
+    names = (_library_function(code.co_filename, code.co_name) for code in codes)
+    return list(itertools.takewhile(bool, names))
+
+
+@functools.lru_cache(maxsize=1024)
+def _library_function(path: str, name: str) -> str:
+    module = os.path.splitext(os.path.basename(path))[0]
+    return f"{module}.{name}" if path.startswith(_LIBRARIES) else ""
 
 
 class Listing:

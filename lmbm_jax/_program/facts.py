@@ -19,7 +19,7 @@ _NONNEGATIVE = ("abs", "cosh", "exp", "exp2", "hypot", "logistic", "rsqrt")
 def analyze(graph: Graph, inputs: Sequence[Facts]) -> None:
     """Set `facts` on every node of the graph and of its bodies."""
     for node, facts in zip(graph.inputs, inputs, strict=True):
-        node.facts = facts._replace(order=0, spectrum=None)
+        node.facts = facts._replace(order=0, spectrum=None, origins=frozenset([node]))
     for node in graph.nodes:
         if node.bodies:
             _analyze_bodies(node)
@@ -31,6 +31,26 @@ def plain(node: Node) -> Node:
     while node.name == "convert_element_type" and node.inputs[0].dtype == node.dtype:
         node = node.inputs[0]
     return node
+
+
+def unspread(node: Node) -> Node:
+    """The node, seen through broadcasts and conversions."""
+    while node.name in ("broadcast_in_dim", "convert_element_type", "reshard"):
+        node = node.inputs[0]
+    return node
+
+
+def off_domain(node: Node) -> float | None:
+    """For a `where` with a branch that is always NaN or infinite, that value."""
+    is_where = node.name == "select_n" and len(node.inputs) == 3
+    for branch in map(unspread, node.inputs[1:] if is_where else ()):
+        if branch.name == "literal" and branch.has(jnp.floating) and branch.size == 1:
+            level = float(np.asarray(branch.function()).item())
+        else:
+            level = branch.facts.constant
+        if level is not None and not math.isfinite(level):
+            return level
+    return None
 
 
 def exponent(node: Node) -> float | None:
@@ -77,11 +97,33 @@ def infer(node: Node) -> Facts:
         varies=bool(varying),
         moves=differentiable and any(facts.moves for facts in inputs),
         affine=not varying or (linear and all(facts.affine for facts in varying)),
-        total=not varying or (total and (linear or polynomial or name in tables.TOTAL)),
+        total=not varying or (total and _stays_finite(node, linear or polynomial)),
+        origins=frozenset().union(*(facts.origins for facts in inputs)),
         lower=constant if constant is not None else _lower(node) if real else -math.inf,
         constant=constant,
         spectrum=spectra[0] if spectra and keeps_symmetry(node) else None,
     )
+
+
+def _stays_finite(node: Node, is_polynomial: bool) -> bool:
+    """Whether x has no say in the node's being finite, given that it has none for the inputs."""
+    if node.name == "select_n" and node.inputs[0].facts.varies:
+        # A gap in the data must fix the test, or else spoil every branch.
+        test, *branches = (each.facts.origins for each in node.inputs)
+        return off_domain(node) is None and len({each - test for each in branches}) == 1
+    if node.name in _TESTS or node.name in ("and", "not", "or", "sign"):
+        return True
+    if is_polynomial or node.name in tables.TOTAL or node.within in tables.LIBRARY_TOTAL:
+        return True
+    first, last = node.inputs[0].facts, node.inputs[-1].facts
+    match node.name:
+        case "sqrt" | "log1p":
+            return first.lower >= 0
+        case "log" | "rsqrt" | "div":
+            return last.lower > 0
+        case "pow":
+            return first.lower > 0 or (first.lower >= 0 and last.lower >= 0)
+    return False
 
 
 def keeps_symmetry(node: Node) -> bool:
@@ -195,6 +237,8 @@ def _output(node: Node) -> Facts:
             facts = facts._replace(varies=True, moves=True)
     elif operation.name == "lu" and not node.has(jnp.inexact):
         return Facts()  # a solve gives the same answer whichever pivots it is handed
+    elif operation.name in tables.REINDEXING and not node.has(jnp.inexact):
+        return Facts(varies=any(e.facts.varies for e in operation.inputs if e.has(jnp.integer)))
     elif operation.name == "eigh" and index == 1:
         order = int(operation.params["sort_eigenvalues"])
         whole = node.shape[-1] == operation.inputs[0].shape[-1]
@@ -202,7 +246,8 @@ def _output(node: Node) -> Facts:
     elif operation.name == "svd" and index == 0:
         whole = node.shape[-1] == min(operation.inputs[0].shape[-2:])
         facts = facts._replace(order=-whole, spectrum=operation if whole else None, lower=0.0)
-    return facts._replace(moves=facts.moves and node.has(jnp.inexact))
+    moves = facts.moves and node.has(jnp.inexact)
+    return facts._replace(moves=moves, origins=operation.facts.origins)
 
 
 def _either(first: Facts, second: Facts) -> Facts:

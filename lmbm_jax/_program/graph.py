@@ -15,7 +15,15 @@ import jax.numpy as jnp
 from jax.extend import core
 
 from lmbm_jax._program import tables
-from lmbm_jax._program.equations import CALLS, CHECKPOINTS, Listing, bind, library_name, unpack
+from lmbm_jax._program.equations import (
+    CALLS,
+    CHECKPOINTS,
+    Listing,
+    bind,
+    library_callers,
+    library_name,
+    unpack,
+)
 from lmbm_jax._program.fingerprint import equation_key, value_key
 
 
@@ -26,6 +34,7 @@ class Facts(NamedTuple):
     moves: bool = False  # and `jax.grad` sees that
     affine: bool = True
     total: bool = True  # x does not decide whether it is finite
+    origins: frozenset["Node"] = frozenset()  # the inputs of its graph that it is made from
     lower: float = -math.inf  # no entry is below this
     constant: float | None = None  # every entry equals this
     order: int = 0  # 1 or -1: eigenvalues or singular values, rising or falling on the last axis
@@ -47,6 +56,7 @@ class Node:
     bodies: tuple["Graph", ...] = ()
     written: bool = True  # False if a rule made it
     sources: tuple["Node", ...] = ()  # for an input of a body: the values that it can take
+    within: str | None = None  # the library function that it is, or is a recognized part of
     facts: Facts = Facts()
 
     def has(self, kind: Any) -> bool:
@@ -84,7 +94,9 @@ class Graph:
             self.nodes.append(self._known[key])
         return self._known[key]
 
-    def _inline(self, listing: Listing, inputs: Sequence[Node]) -> list[Node]:
+    def _inline(
+        self, listing: Listing, inputs: Sequence[Node], callers: Sequence[str] = ()
+    ) -> list[Node]:
         nodes = dict(zip(listing.constants + listing.inputs, inputs, strict=True))
 
         def look_up(atom: Any) -> Node:
@@ -93,29 +105,37 @@ class Graph:
             return nodes[atom]
 
         for equation in listing.equations:
-            results = self._add(equation, tuple(map(look_up, equation.invars)))
+            results = self._add(equation, tuple(map(look_up, equation.invars)), callers)
             nodes.update(zip(equation.outvars, results, strict=True))
         return [look_up(atom) for atom in listing.outputs]
 
-    def _add(self, equation: core.JaxprEqn, inputs: tuple[Node, ...]) -> list[Node]:
+    def _add(
+        self, equation: core.JaxprEqn, inputs: tuple[Node, ...], outer: Sequence[str]
+    ) -> list[Node]:
+        """`outer` has the recognized functions around the call that the equation is in."""
         name, params = equation.primitive.name, equation.params
+        callers = [*filter(tables.RECOGNIZED.__contains__, library_callers(equation)), *outer]
+        within = next((each for each in callers if name in tables.RECOGNIZED[each]), None)
         if name in CALLS or name == "custom_jvp_call":
             body = params[CALLS.get(name, "call_jaxpr")]
             function = library_name(body)
             if function in (tables.LIBRARY_WHOLE if name in CALLS else tables.LIBRARY_SMOOTH):
-                name = "hypot" if function == "hypot" else "library"
+                name, within = "hypot" if function == "hypot" else "library", function
             elif name in CALLS or function in tables.LIBRARY_KINKED:
-                return self._inline(Listing(body), [*self._constants(body), *inputs])
+                return self._inline(Listing(body), [*self._constants(body), *inputs], callers)
         if equation.effects or list(core.jaxprs_in_params(params)):
-            return self._new(name, equation, inputs)
-        key = equation_key(equation), inputs
+            return self._new(name, equation, inputs, within)
+        key = equation_key(equation), inputs, within
         if key not in self._known:
-            self._known[key] = self._new(name, equation, inputs)
+            self._known[key] = self._new(name, equation, inputs, within)
         return self._known[key]
 
-    def _new(self, name: str, equation: core.JaxprEqn, inputs: tuple[Node, ...]) -> list[Node]:
+    def _new(
+        self, name: str, equation: core.JaxprEqn, inputs: tuple[Node, ...], within: str | None
+    ) -> list[Node]:
         params = equation.params
         node = Node(self, name, inputs, partial(bind, equation), params=params, equation=equation)
+        node.within = within
         self.nodes.append(node)
         if name == "scan":
             node.bodies = (Graph(params["jaxpr"], self.repeats * params["length"]),)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from lmbm_jax._program import replay
+from lmbm_jax._program import missing, replay
 from lmbm_jax._program.gaps import Shares, tapped
 from lmbm_jax._program.graph import Graph, Node
 from lmbm_jax._program.plan import Plan
@@ -40,6 +40,7 @@ class Interpreter(NamedTuple):
     def run(self, graph: Graph, *inputs: Any) -> tuple[list[Any], Spreads]:
         values = dict(zip(graph.inputs, inputs, strict=True))
         spreads: Spreads = {}
+        distances: dict[Node, Array] = {}
 
         def value(node: Node) -> Any:
             if node in values:
@@ -50,7 +51,7 @@ class Interpreter(NamedTuple):
                 values[node], inner = self._nested(node, list(map(value, node.inputs)))
                 spreads.update(inner)
             else:
-                values[node] = node.function(*map(value, node.inputs))
+                values[node] = self._written(node, list(map(value, node.inputs)))
             return values[node]
 
         def ruled(node: Node, rule: Rule) -> Any:
@@ -58,11 +59,13 @@ class Interpreter(NamedTuple):
             site = self.plan.sites.get(node)
             with node.equation.ctx.manager if node.equation else contextlib.nullcontext():
                 if self.measuring and site is not None and rule.distance is not None:
-                    spreads[site] = _spread(rule.distance(*lax.stop_gradient(operands)))
-                if self.widths is not None and site is not None and rule.smooth is not None:
-                    model = self._smoothed(node, rule, operands)
+                    distances[node] = rule.distance(*lax.stop_gradient(operands))
+                is_smoothed = self.widths is not None and site is not None
+                function = partial(self._smoothed, node, rule) if is_smoothed else rule.sharp
+                if node in self.plan.masks.shielded:
+                    model = missing.shield(node, function, rule.sharp, rule.operands, operands)
                 else:
-                    model = rule.sharp(*operands)
+                    model = function(*operands)
                 if node.dtype is None:
                     return [each.astype(node.inputs[0].dtype) for each in model]
                 model = model.astype(node.dtype)
@@ -75,9 +78,18 @@ class Interpreter(NamedTuple):
 
         for node in graph.nodes:
             value(node)
+        kept = self.plan.masks.kept(graph, value) if distances else {}
+        for node, distance in distances.items():
+            counted = missing.for_distances(node, kept.get(node))
+            spreads[self.plan.sites[node]] = _spread(distance, counted)
         return [value(node) for node in graph.outputs], spreads
 
-    def _smoothed(self, node: Node, rule: Rule, operands: list[Array]) -> Any:
+    def _written(self, node: Node, inputs: list[Any]) -> Any:
+        if node in self.plan.masks.shielded:
+            return missing.shield(node, node.function, node.function, node.inputs, inputs)
+        return node.function(*inputs)
+
+    def _smoothed(self, node: Node, rule: Rule, *operands: Array) -> Any:
         assert self.widths is not None and rule.smooth is not None
         site = self.plan.sites[node]
         width = self.widths[site].astype(jnp.finfo(operands[0].dtype).dtype)
@@ -86,7 +98,7 @@ class Interpreter(NamedTuple):
             value = jax.tree.map(jnp.add, value, rule.stiffening(width, value, *operands))
         if self.taps is not None:
             tap = Shares(*(each[site] for each in self.taps))
-            value = tapped(rule, width, operands, value, tap, node in self.plan.nested)
+            value = tapped(rule, width, list(operands), value, tap, node in self.plan.nested)
         return value
 
     def _nested(self, node: Node, inputs: list[Any]) -> tuple[Any, Spreads]:
@@ -99,7 +111,7 @@ class Interpreter(NamedTuple):
             return replay.checkpoint(node.params, body, inputs)
         if self.widths is not None:
             return body(*inputs)
-        return node.function(*inputs), body(*map(_held, inputs))[1] if self.measuring else {}
+        return self._written(node, inputs), body(*map(_held, inputs))[1] if self.measuring else {}
 
     def _scan(self, node: Node, inputs: list[Any]) -> tuple[list[Any], Spreads]:
         outputs, spreads = replay.scan(node.params, partial(self.run, node.bodies[0]), inputs)
@@ -131,8 +143,8 @@ def _widened(value: Any, dtype: Any) -> Array:
     return lax.convert_element_type(value, jnp.float32 if narrow else dtype)
 
 
-def _spread(distances: Array) -> Spread:
-    finite = jnp.isfinite(distances)
+def _spread(distances: Array, counted: missing.Kept) -> Spread:
+    finite = jnp.isfinite(distances) & (True if counted is None else counted)
     return _pool(jnp.where(finite, jnp.abs(distances), 0).astype(float), finite.astype(float))
 
 

@@ -1,5 +1,6 @@
 """The backward analysis: apply the rules along every differentiable path to the value."""
 
+import math
 from collections import Counter
 from collections.abc import Sequence
 from typing import Any
@@ -7,11 +8,12 @@ from typing import Any
 import jax.numpy as jnp
 from jax.extend import core
 
-from lmbm_jax._program import smoothing, tables
+from lmbm_jax._program import library, smoothing, tables
 from lmbm_jax._program.custom import rule_matches_body
 from lmbm_jax._program.equations import library_name, walk
-from lmbm_jax._program.facts import VARIABLE, analyze, keeps_symmetry
+from lmbm_jax._program.facts import VARIABLE, analyze, keeps_symmetry, off_domain
 from lmbm_jax._program.graph import Graph, Node
+from lmbm_jax._program.missing import Masks
 from lmbm_jax._program.rewriting import Rule
 from lmbm_jax._program.rules import find_rule
 from lmbm_jax._program.shifts import cancels
@@ -48,7 +50,8 @@ class Plan:
                 continue
             seen.add(node)
             if node.name in ("reduce_max", "stop_gradient") and node.written:
-                if cancels(node, results if node.graph is graph else node.graph.outputs):
+                ends = results if node.graph is graph else node.graph.outputs
+                if library.is_piece(node) or cancels(node, ends):
                     continue
                 if node.name == "stop_gradient":
                     self._hide(node.name)  # the slope is not that of the value
@@ -62,7 +65,17 @@ class Plan:
             self._ground(guard, _GUARD_DEPTH)
         self.kinks = sum(self.rules[node].kinks * node.graph.repeats for node in self.sites)
         self.nested = _nested(made_from)
-        self._ruled = {node.graph for node in self.rules}
+        wheres = [node for node in made_from if node.name == "select_n" and node not in self.rules]
+        for node in wheres:
+            # An infinite branch is the edge of f's domain, unless exp or the like makes it finite.
+            if _is_wall(node) and node.inputs[0].facts.varies and node in self.nested:
+                self._hide(node.name)
+        self.masks = Masks(filter(self._leaves_out, wheres), made_from)
+        self._ruled = {node.graph for node in (*self.rules, *self.masks.shielded)}
+
+    def _leaves_out(self, where: Node) -> bool:
+        spoils = off_domain(where) is not None and where not in self.nested
+        return not spoils and (not library.is_piece(where) or where.within in tables.UNGUARDED)
 
     @property
     def outline(self) -> tuple[Any, ...]:
@@ -100,7 +113,8 @@ class Plan:
         discrete = [
             each for each in operands if each.dtype is not None and not each.has(jnp.inexact)
         ]
-        if any(each.facts.varies for each in discrete):
+        is_harmless = library.is_piece(node) or off_domain(node) is not None
+        if any(each.facts.varies for each in discrete) and not is_harmless:
             self._hide(node.name)
             if node.name == "select_n":
                 self._guards.append(node)
@@ -134,6 +148,10 @@ class Plan:
         elif depth:
             for each in node.inputs:
                 self._ground(each, depth - 1)
+
+
+def _is_wall(node: Node) -> bool:
+    return math.isinf(off_domain(node) or 0)
 
 
 def _nested(made_from: dict[Node, list[Node]]) -> set[Node]:

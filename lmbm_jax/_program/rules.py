@@ -10,9 +10,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from lmbm_jax._program import orders, smoothing, stiffening, subgradients
+from lmbm_jax._program import library, orders, smoothing, stiffening, subgradients, tables
 from lmbm_jax._program.branches import indicator_rule, where_rule
-from lmbm_jax._program.facts import exponent, plain
+from lmbm_jax._program.facts import exponent, off_domain, plain, unspread
 from lmbm_jax._program.graph import Node
 from lmbm_jax._program.rewriting import Rule, build, same_as, with_inputs
 
@@ -22,8 +22,10 @@ _GUARD = 1e-5
 
 def find_rule(node: Node, *, may_branch: bool) -> Rule | None:
     """The rule for a node that moves with x, or None if it runs as written."""
-    if node.size == 0:
+    if node.size == 0 or off_domain(node) is not None:
         return None
+    if node.within in tables.RECOGNIZED:
+        return library.find_rule(node)
     power = exponent(node)
     if power is not None and power > 0 and power % 2 == 0:
         return _even_power(node, int(power))
@@ -64,6 +66,15 @@ def _absolute(node: Node) -> Rule | None:
 
 def _magnitude(z: Node) -> Rule:
     return Rule((z,), subgradients.absolute, smoothing.absolute, jnp.abs, z.size, stiffening.length)
+
+
+def _scaled_bessel(node: Node) -> Rule | None:
+    """i0e(z) = exp(−|z|)·I₀(z) is smooth in |z|. With its caller's |z|, the kink can cancel."""
+    (z,) = node.inputs
+    if z.facts.lower >= 0:
+        return None
+    shared = (e for e in z.graph.nodes if (e.name, e.inputs, e.within) == ("abs", (z,), None))
+    return same_as(with_inputs(node, next(shared, None) or build("abs", jnp.abs, z, z)))
 
 
 def _output(node: Node) -> Rule | None:
@@ -170,6 +181,16 @@ def _end_of_spectrum(node: Node) -> Rule | None:
     return Rule((extreme,), lambda value: value[..., None])
 
 
+def _power(node: Node) -> Rule | None:
+    """From 1 up to 2, a power has no kink, but JAX's second derivative is not finite at 0."""
+    s, p = node.inputs[0], exponent(node)
+    if p is None or not 1 <= p < 2 or not node.has(jnp.floating) or s.facts.lower > 0:
+        return _root(node)
+    if p == 1:
+        return same_as(s)
+    return Rule((s,), lambda s: jnp.where(s == 0, 0, jnp.where(s == 0, 1, s) ** p))
+
+
 def _root(node: Node) -> Rule | None:
     """sqrt, cbrt, and any power that may lie between 0 and 1."""
     s, power = node.inputs[0], exponent(node)
@@ -188,6 +209,7 @@ def _root(node: Node) -> Rule | None:
         return None
     # Smoothing a magnitude keeps it from 0, so that its root needs no width of its own.
     covered = plain(s).name == "abs" and plain(s).inputs[0].facts.lower < 0
+    covered |= unspread(s).name in ("exp", "exp2", "logistic")  # it tends to 0 without a kink
     if power == 1 / 2:
         sharp = partial(subgradients.root, steep=steep)
         if covered:
@@ -245,6 +267,7 @@ def _split_at(node: Node) -> Rule:
 _RULES: dict[str, Callable[[Node], Rule | None]] = {
     "abs": _absolute,
     "add": indicator_rule,
+    "bessel_i0e": _scaled_bessel,
     "cbrt": _root,
     "clamp": _clamp,
     "cummax": orders.running_rule,
@@ -254,7 +277,7 @@ _RULES: dict[str, Callable[[Node], Rule | None]] = {
     "min": _extreme,
     "mul": indicator_rule,
     "output": _output,
-    "pow": _root,
+    "pow": _power,
     "reduce_max": _reduction,
     "reduce_min": _reduction,
     "reduce_window_max": orders.pooling_rule,

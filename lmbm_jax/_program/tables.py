@@ -12,19 +12,26 @@ REARRANGING = _names("""
     sharding_constraint slice split squeeze stack tile transpose unstack
 """)
 
+# These give the entries of a sparse matrix, and indices that follow from indices alone.
+REINDEXING = _names("bcoo_sort_indices bcoo_spdot_general bcoo_sum_duplicates bcoo_transpose")
+
 LINEAR = REARRANGING | _names("""
-    add add_any complex conj cumsum fft gather imag neg optimization_barrier real reduce_sum
-    reduce_window_sum scatter scatter-add scatter-sub scatter_add select_n sub
+    add add_any bcoo_extract bcoo_sort_indices bcoo_sum_duplicates bcoo_todense bcoo_transpose
+    bcsr_extract bcsr_todense complex conj coo_todense csr_todense cumsum fft gather imag neg
+    optimization_barrier real reduce_sum reduce_window_sum scatter scatter-add scatter-sub
+    scatter_add select_n sub
 """)
 
 # Linear in each input while the others are held.
 PRODUCTS = _names("""
-    bcoo_dot_general bcsr_dot_general conv_general_dilated dot_general mul ragged_dot_general
+    bcoo_dot_general bcoo_dot_general_sampled bcoo_spdot_general bcsr_dot_general
+    conv_general_dilated coo_matmat coo_matvec csr_matmat csr_matvec dot_general mul
+    ragged_dot_general
 """)
 
 # Smooth, and finite wherever their inputs are, overflow aside.
 _ENTIRE = _names("""
-    asinh atan atanpi bessel_i0e bessel_i1e cos cosh cospi erf erfc exp exp2 exp2m1 expm1 fma
+    asinh atan atanpi bessel_i1e cos cosh cospi erf erfc exp exp2 exp2m1 expm1 fma
     fmuladd logistic one_minus_square polynomial sin sinh sinpi square tanh
 """)
 
@@ -40,10 +47,16 @@ BRANCH_CUT = _names("acos acosh asin asinh atan atanh cbrt log log1p log2 pow rs
 # These have a kink where a smooth input touches the edge of their domain, as acos(cos(x)) does.
 FOLDING = _names("acos acosh acospi asin asinpi")
 
-ELEMENTWISE = _ENTIRE | _RESTRICTED | _names("abs add convert_element_type max min mul neg sub")
+ELEMENTWISE = (
+    _ENTIRE
+    | _RESTRICTED
+    | _names("""
+    abs add bessel_i0e convert_element_type max min mul neg sub
+""")
+)
 
 # Each has a rule that fires whenever the operation can have a kink in x.
-KINKED = _names("abs clamp hypot max min reduce_max reduce_min")
+KINKED = _names("abs bessel_i0e clamp hypot max min reduce_max reduce_min")
 
 _REGULAR = LINEAR | PRODUCTS | _ENTIRE | _names("cumprod reduce_prod")
 
@@ -53,8 +66,8 @@ SMOOTH = (
     _REGULAR
     | _RESTRICTED
     | _names("""
-        bcoo_todense cholesky cholesky_update cumlogsumexp scatter-mul symmetric_product
-        triangular_solve tridiagonal_solve
+        cholesky cholesky_update cumlogsumexp scatter-mul symmetric_product triangular_solve
+        tridiagonal_solve
     """)
 )
 
@@ -63,12 +76,46 @@ LIBRARY_KINKED = _names("relu relu6")
 
 # JAX's smooth functions with a custom derivative, whose bodies use kinks for accuracy alone.
 LIBRARY_SMOOTH = _names("""
-    _det _det_2x2 _det_3x3 _i0 _log_ndtr _logaddexp _logaddexp2 _logit _logsumexp_impl _ndtr
-    _sinc_maclaurin _slogdet_lu _soft_sign _softmax _xlogx det exp1 expi expn i0 log1mexp log_ndtr
-    logaddexp logaddexp2 logit soft_sign xlog1py xlogy
+    _dawsn _det _det_2x2 _det_3x3 _erfcx _expn _fresnel _hyp1f1 _i0 _log_ndtr _logaddexp _logaddexp2
+    _logit _logsumexp_impl _ndtr _owens_t_impl _sinc_maclaurin _slogdet_lu _soft_sign _softmax
+    _xlogx det exp1 expi expn fresnel hyp1f1 i0 log1mexp log_ndtr logaddexp logaddexp2 logit poch
+    soft_sign xlog1py xlogy zeta
 """)
 
 # JAX's jitted functions that are taken whole. All but `hypot` are smooth.
 LIBRARY_WHOLE = _names("_betaln _det det hypot ndtr sinc slogdet soft_sign")
 
 LIBRARY = LIBRARY_KINKED | LIBRARY_SMOOTH
+
+# Those of the smooth functions that are finite wherever their inputs are, overflow aside.
+LIBRARY_TOTAL = _names("""
+    _dawsn _erfcx _i0 _log_ndtr _logaddexp _logaddexp2 _ndtr _soft_sign i0 log_ndtr logaddexp
+    logaddexp2 ndtr sinc soft_sign
+""")
+
+# Functions that leave no call in a jaxpr, and are known by the stack that wrote an equation. The
+# operations listed look like kinks or jumps, but only pick a formula for one smooth function.
+PIECEWISE = {
+    "betaln.betaln": _names("max min select_n"),
+    "gamma.logpdf": _names("select_n"),
+    "special._ndtr": _names("abs select_n"),
+    "special._ndtri": _names("select_n sqrt"),
+    "special.beta": _names("select_n"),
+    "special.gamma": _names("select_n"),
+    "special.logsumexp": _names("abs stop_gradient"),
+    "special.rel_entr": _names("select_n"),
+    "truncnorm._log_gauss_mass": _names("select_n"),
+}
+
+# Those of them in which a formula that is not chosen may be NaN.
+UNGUARDED = _names("betaln.betaln truncnorm._log_gauss_mass")
+
+# And those whose operations have a rule of their own, in `library.py`.
+RECOGNIZED = PIECEWISE | {
+    "_classification.kl_divergence": _names("mul"),
+    "binom.logpmf": _names("select_n"),
+    "gamma.sf": _names("select_n"),
+    "numerics.safe_norm": _names("select_n"),
+    "numerics.safe_root_mean_squares": _names("select_n"),
+    "special.logsumexp": PIECEWISE["special.logsumexp"] | {"mul"},
+}

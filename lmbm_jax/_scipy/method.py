@@ -1,7 +1,6 @@
 """The method as a custom `method` of `scipy.optimize.minimize`."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -15,6 +14,7 @@ from lmbm_jax._call.settings import MAX_EVALUATIONS, MEMORY, OPTIONS, count, fla
 from lmbm_jax._messages import message_of
 from lmbm_jax._options import Options
 from lmbm_jax._scipy.on_host import Numbers, Opaque, Point, Stepper, Traced
+from lmbm_jax._scipy.precision import in_float64
 from lmbm_jax._status import Status
 from lmbm_jax._task import Task
 from lmbm_jax._watching import wants_result
@@ -211,9 +211,8 @@ def _squeezed(x: Any, fun: Callable[..., Any], args: tuple[Any, ...]) -> Any:
 
 
 def _traced(fun: Callable[..., Any], x0: Numbers, args: tuple[Any, ...], **settings: Any) -> Traced:
-    # A new callable is traced anew, which notices NumPy data that were changed in place.
-    f = partial(_squeezed)
     try:
+        f = in_float64(_squeezed, x0, (fun, args))
         with jax.enable_x64(True):
             problem, variables, _ = prepare(
                 f, x0, (fun, args), has_aux=False, jac=False, history=False, **settings
