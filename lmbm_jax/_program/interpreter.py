@@ -77,7 +77,8 @@ class Interpreter(NamedTuple):
                 return with_slope(written, model) if self.widths is None else model
 
         for node in graph.nodes:
-            value(node)
+            if not (self.stiff and node.name.startswith("debug_")):  # a Hessian is no evaluation
+                value(node)
         kept = self.plan.masks.kept(graph, value) if distances else {}
         for node, distance in distances.items():
             counted = missing.for_distances(node, kept.get(node))

@@ -15,6 +15,11 @@ def rounding(task: Task, value: Value, sensitivity: Scalar) -> Scalar:
     return task.epsilon * (4 * jnp.abs(value).astype(sensitivity.dtype) + sensitivity)
 
 
+def resolution(task: Task, state: State) -> Scalar:
+    """The error that rounding can hide. Many roundings seldom add up to more than this."""
+    return rounding(task, state.best.value, state.sizes.sensitivity) / 32
+
+
 def spread(state: State) -> Scalar:
     """The range over which f is seen to vary."""
     sizes = state.sizes
@@ -57,6 +62,13 @@ def accepts(state: State, task: Task, value: Value) -> Flag:
     lost = jnp.minimum(10 * rounding(task, value, sizes.sensitivity), reach)
     is_zero = (height <= 2 * error) & (jnp.maximum(height, error) <= lost)
     return (error <= allowed(state, task)) | is_zero
+
+
+def is_limited(state: State, task: Task) -> Flag:
+    """Whether rounding explains a stall: it can hide most of the error, or defeated a Newton step."""
+    noise = rounding(task, state.best.value, state.sizes.sensitivity + spread(state))
+    error = jnp.minimum(state.estimate.error, state.evidence.decrement)
+    return (error <= 100 * noise) | (state.pace.is_curved & ~state.evidence.is_sure)
 
 
 def _fall(state: State, value: Value) -> Scalar:
