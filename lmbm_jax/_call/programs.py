@@ -9,7 +9,7 @@ from jax.extend import core
 from lmbm_jax._program import Program, constants
 from lmbm_jax._program.constants import Place
 from lmbm_jax._program.equations import Listing
-from lmbm_jax._program.fingerprint import has_own_rules, listing_key
+from lmbm_jax._program.fingerprint import has_own_rules, listing_key, rules_traced_once
 from lmbm_jax._program.recent import Recent
 
 CAPACITY = 64
@@ -42,6 +42,7 @@ _known: Recent[Hashable, tuple[_Choice, Program]] = Recent(CAPACITY)
 _rehearsed: Recent[Program, Program] = Recent(CAPACITY)
 
 
+@rules_traced_once()
 def program_of(jaxpr: core.ClosedJaxpr, variables: int) -> tuple[Program, list[Any]]:
     """The program whose first `variables` inputs are the leaves of x, and its constants."""
     jaxpr = constants.hoisted(jaxpr)

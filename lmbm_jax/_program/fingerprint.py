@@ -1,8 +1,10 @@
 """Hashable keys that are equal only for jaxprs that compute, and differentiate, alike."""
 
+import contextlib
 import hashlib
 import re
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
+from contextvars import ContextVar
 from functools import partial
 from typing import Any
 
@@ -21,6 +23,8 @@ _ORDER = 2
 _CUSTOM = ("custom_jvp_call", "custom_vjp_call")
 _ADDRESS = re.compile(r"\b0x[0-9a-fA-F]+")
 
+_rule_keys: ContextVar[dict[Hashable, Hashable] | None] = ContextVar("rule_keys", default=None)
+
 
 class _Identity:
     """Compares by identity, and keeps its object alive so that the address is not reused."""
@@ -33,6 +37,16 @@ class _Identity:
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, _Identity) and self.value is other.value
+
+
+@contextlib.contextmanager
+def rules_traced_once() -> Iterator[None]:
+    """For a span in which nothing that a custom derivative reads can change."""
+    token = _rule_keys.set({})
+    try:
+        yield
+    finally:
+        _rule_keys.reset(token)
 
 
 def digest(key: Hashable) -> int:
@@ -117,19 +131,37 @@ def _rules_key(equation: core.JaxprEqn, order: int) -> Hashable:
         return name
     if order == 0:
         return None
-    try:
-        avals = [atom.aval for atom in equation.invars]
-        return value_key(jax.make_jaxpr(partial(_pull_back, equation))(*avals), order - 1)
-    except Exception:  # the rule may refuse inputs that the objective never differentiates
-        return tuple(_Identity(value) for name, value in equation.params.items() if name in _RULES)
+    rules = tuple(_Identity(value) for name, value in equation.params.items() if name in _RULES)
+    known = {} if (shared := _rule_keys.get()) is None else shared
+    if (rules, order) not in known:
+        known[rules, order] = _pullback_key(equation, order) or rules
+    return known[rules, order]
 
 
-def _pull_back(equation: core.JaxprEqn, *inputs: Any) -> Any:
-    constants = equation.params["num_consts"]
+def _pullback_key(equation: core.JaxprEqn, order: int) -> Hashable:
+    """None if the rule cannot be known this way."""
+    avals: list[Any] = [atom.aval for atom in equation.invars]
+    places = range(equation.params["num_consts"], len(avals))
+    floating = [at for at in places if jnp.issubdtype(avals[at].dtype, jnp.inexact)]
 
-    def floating_outputs(*arguments: Any) -> list[Any]:
-        outputs = bind(equation, *inputs[:constants], *arguments)
+    def key_in(moving: list[int]) -> Hashable:
+        try:
+            jaxpr = jax.make_jaxpr(partial(_pull_back, equation, moving))(*avals)
+        except Exception:
+            return None
+        return value_key(jaxpr, order - 1)
+
+    if (key := key_in(floating)) is not None:
+        return key
+    # The rule may refuse inputs that the objective never differentiates. It is linear in the rest.
+    keys = tuple(key_in([at]) for at in floating)
+    return ("apart", keys) if any(keys) or len(floating) <= 2 else None
+
+
+def _pull_back(equation: core.JaxprEqn, moving: list[int], *inputs: Any) -> Any:
+    def floating_outputs(moved: dict[int, Any]) -> list[Any]:
+        outputs = bind(equation, *(moved.get(at, each) for at, each in enumerate(inputs)))
         return [output for output in outputs if jnp.issubdtype(output.dtype, jnp.inexact)]
 
-    outputs, pull_back = jax.vjp(floating_outputs, *inputs[constants:])
-    return [slope for slope in pull_back(outputs) if slope.dtype != jax.dtypes.float0]
+    outputs, pull_back = jax.vjp(floating_outputs, {at: inputs[at] for at in moving})
+    return pull_back(outputs)

@@ -116,7 +116,9 @@ class Graph:
         name, params = equation.primitive.name, equation.params
         callers = [*filter(tables.RECOGNIZED.__contains__, library_callers(equation)), *outer]
         within = next((each for each in callers if name in tables.RECOGNIZED[each]), None)
-        if name in CALLS or name == "custom_jvp_call":
+        if name == "custom_jvp_call" and within is not None:
+            name = "library"
+        elif name in CALLS or name == "custom_jvp_call":
             body = params[CALLS.get(name, "call_jaxpr")]
             function = library_name(body)
             if function in (tables.LIBRARY_WHOLE if name in CALLS else tables.LIBRARY_SMOOTH):

@@ -13,7 +13,7 @@ from jaxtyping import Array
 
 from lmbm_jax._program import tables
 from lmbm_jax._program.facts import plain, unspread
-from lmbm_jax._program.graph import Node
+from lmbm_jax._program.graph import Facts, Node
 from lmbm_jax._program.rewriting import Rule, build, same_as, with_inputs
 
 
@@ -54,6 +54,33 @@ def _survival(node: Node) -> Rule | None:
 def _general_case(node: Node) -> Rule | None:
     """A special case that is 0 where the general formula is 0 too."""
     return same_as(node.inputs[1]) if node.inputs[2].facts.constant == 0 else None
+
+
+def _mean_of_nothing(node: Node) -> Rule | None:
+    """where(isnan(mean) & ~any(isnan(a)), 0, mean) tests only whether the mask is empty."""
+    test = node.inputs[0]
+    if test.name != "and" or not test.facts.varies or node.inputs[2].facts.constant != 0:
+        return None
+    return same_as(with_inputs(node, replace(test, facts=Facts()), *node.inputs[1:]))
+
+
+def _box_cox(node: Node) -> Rule | None:
+    """(exp(λ·l) − 1)/λ is smooth at λ = 0, where it is l."""
+    test, general, logarithm = node.inputs
+    test = unspread(test)
+    if test.name != "eq" or not test.inputs[0].facts.moves or plain(general).name != "div":
+        return None
+
+    def sharp(power: Array, logarithm: Array) -> Array:
+        z = power * logarithm
+        is_small = jnp.abs(z) < 0.1
+        small, large = jnp.where(is_small, z, 0), jnp.where(is_small, 1, z)
+        series = sum(small**k / math.factorial(k + 1) for k in range(10))
+        return jnp.where(
+            is_small, logarithm * series, jnp.expm1(large) / jnp.where(is_small, 1, power)
+        )
+
+    return Rule((test.inputs[0], logarithm), sharp)
 
 
 def _zero_tests(node: Node, depth: int) -> Iterator[Node]:
@@ -109,12 +136,15 @@ def _weighted_exponential(node: Node) -> Rule | None:
 
 _RULES: dict[tuple[str, str], Callable[[Node], Rule | None]] = {
     ("_classification.kl_divergence", "mul"): _entropy,
+    ("_ranking._safe_reduce", "select_n"): _mean_of_nothing,
     ("betaln.betaln", "max"): _ordered,
     ("betaln.betaln", "min"): _ordered,
     ("binom.logpmf", "select_n"): _general_case,
     ("gamma.sf", "select_n"): _survival,
     ("numerics.safe_norm", "select_n"): _floored_norm,
     ("numerics.safe_root_mean_squares", "select_n"): _floored_norm,
+    ("special.boxcox", "select_n"): _box_cox,
+    ("special.boxcox1p", "select_n"): _box_cox,
     ("special.logsumexp", "mul"): _weighted_exponential,
     ("special.rel_entr", "select_n"): _entropy,
 }

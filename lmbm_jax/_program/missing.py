@@ -119,9 +119,8 @@ def shield(
         return with_slope(value, with_stand_ins(jnp.isfinite))
     first = jax.tree.leaves(value)[0]
     is_good = ~jnp.isnan(first) if node.name == "split_at" else jnp.isfinite(first)
-    if node.name.startswith(
-        "custom"
-    ):  # it may mix entries, and one that it spoils may serve others
+    if node.name.startswith("custom"):
+        # It may mix entries, and one that it spoils may serve others.
         is_good |= ~_either([~jnp.isfinite(a) for a, ok in zip(held, floats, strict=True) if ok])
     # An operation with a body takes only the shapes that it was traced for.
     model = with_stand_ins(
@@ -177,7 +176,7 @@ def _is_entrywise(node: Node) -> bool:
     if node.name not in _OPAQUE:
         return node.name in _ENTRYWISE
     equation = node.equation
-    if len(equation.outvars) != 1 or equation.effects or "softmax" in (node.within or ""):
+    if len(equation.outvars) != 1 or equation.effects or node.within in tables.LIBRARY_MIXING:
         return False
     result, shapes = equation.outvars[0].aval, [each.shape for each in node.inputs]
     fits = result.shape in shapes and all(_broadcasts(shape, result.shape) for shape in shapes)

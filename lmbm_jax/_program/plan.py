@@ -6,11 +6,10 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
-from jax.extend import core
 
 from lmbm_jax._program import library, smoothing, tables
 from lmbm_jax._program.custom import rule_matches_body
-from lmbm_jax._program.equations import library_name, walk
+from lmbm_jax._program.equations import walk
 from lmbm_jax._program.facts import VARIABLE, analyze, keeps_symmetry, off_domain
 from lmbm_jax._program.graph import Graph, Node
 from lmbm_jax._program.missing import Masks
@@ -151,7 +150,7 @@ class Plan:
 
 
 def _is_wall(node: Node) -> bool:
-    return math.isinf(off_domain(node) or 0)
+    return math.isinf(off_domain(node) or 0) and not library.is_piece(node)
 
 
 def _nested(made_from: dict[Node, list[Node]]) -> set[Node]:
@@ -179,10 +178,10 @@ def _switching_result(node: Node) -> str | None:
     (operation,) = node.inputs
     if operation.name in ("eigh", "svd") and node.facts.spectrum is None:
         return operation.name
-    if operation.name == "library" and node.params["index"] == 0:
-        (body,) = core.jaxprs_in_params(operation.params)
-        return "slogdet" if "slogdet" in (library_name(body) or "") else None
-    return None
+    function, index = operation.within or "", node.params["index"]
+    if "slogdet" in function and index == 0:
+        return "slogdet"
+    return _RANKED if function == "_lstsq" and index == 3 else None
 
 
 def _is_ranked(node: Node) -> bool:

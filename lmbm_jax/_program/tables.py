@@ -47,13 +47,8 @@ BRANCH_CUT = _names("acos acosh asin asinh atan atanh cbrt log log1p log2 pow rs
 # These have a kink where a smooth input touches the edge of their domain, as acos(cos(x)) does.
 FOLDING = _names("acos acosh acospi asin asinpi")
 
-ELEMENTWISE = (
-    _ENTIRE
-    | _RESTRICTED
-    | _names("""
-    abs add bessel_i0e convert_element_type max min mul neg sub
-""")
-)
+_SIMPLE = _names("abs add bessel_i0e convert_element_type max min mul neg sub")
+ELEMENTWISE = _ENTIRE | _RESTRICTED | _SIMPLE
 
 # Each has a rule that fires whenever the operation can have a kink in x.
 KINKED = _names("abs bessel_i0e clamp hypot max min reduce_max reduce_min")
@@ -77,13 +72,16 @@ LIBRARY_KINKED = _names("relu relu6")
 # JAX's smooth functions with a custom derivative, whose bodies use kinks for accuracy alone.
 LIBRARY_SMOOTH = _names("""
     _dawsn _det _det_2x2 _det_3x3 _erfcx _expn _fresnel _hyp1f1 _i0 _log_ndtr _logaddexp _logaddexp2
-    _logit _logsumexp_impl _ndtr _owens_t_impl _sinc_maclaurin _slogdet_lu _soft_sign _softmax
-    _xlogx det exp1 expi expn fresnel hyp1f1 i0 log1mexp log_ndtr logaddexp logaddexp2 logit poch
-    soft_sign xlog1py xlogy zeta
+    _logit _logsumexp_impl _ndtr _owens_t_impl _pinv _sinc_maclaurin _slogdet_lu _soft_sign
+    _softmax _xlogx det exp1 expi expn fresnel hyp1f1 hyp2f1 i0 log1mexp log_ndtr logaddexp
+    logaddexp2 logit poch sici soft_sign xlog1py xlogy zeta
 """)
 
 # JAX's jitted functions that are taken whole. All but `hypot` are smooth.
-LIBRARY_WHOLE = _names("_betaln _det det hypot ndtr sinc slogdet soft_sign")
+LIBRARY_WHOLE = _names("_betaln _det _lstsq det expm hypot ndtr sinc slogdet soft_sign")
+
+# Those of either kind that mix entries, although their result may have the shape of their input.
+LIBRARY_MIXING = _names("_pinv _softmax expm")
 
 LIBRARY = LIBRARY_KINKED | LIBRARY_SMOOTH
 
@@ -96,6 +94,9 @@ LIBRARY_TOTAL = _names("""
 # Functions that leave no call in a jaxpr, and are known by the stack that wrote an equation. The
 # operations listed look like kinks or jumps, but only pick a formula for one smooth function.
 PIECEWISE = {
+    "_classification._multiclass_sparsemax_loss": _names("custom_jvp_call select_n"),
+    "_self_supervised.ntxent": _names("select_n stop_gradient"),
+    "betabinom.logpmf": _names("select_n"),
     "betaln.betaln": _names("max min select_n"),
     "gamma.logpdf": _names("select_n"),
     "special._ndtr": _names("abs select_n"),
@@ -108,14 +109,20 @@ PIECEWISE = {
 }
 
 # Those of them in which a formula that is not chosen may be NaN.
-UNGUARDED = _names("betaln.betaln truncnorm._log_gauss_mass")
+UNGUARDED = _names("""
+    _classification._multiclass_sparsemax_loss _self_supervised.ntxent betaln.betaln
+    truncnorm._log_gauss_mass
+""")
 
 # And those whose operations have a rule of their own, in `library.py`.
 RECOGNIZED = PIECEWISE | {
     "_classification.kl_divergence": _names("mul"),
+    "_ranking._safe_reduce": _names("select_n"),
     "binom.logpmf": _names("select_n"),
     "gamma.sf": _names("select_n"),
     "numerics.safe_norm": _names("select_n"),
     "numerics.safe_root_mean_squares": _names("select_n"),
+    "special.boxcox": _names("select_n"),
+    "special.boxcox1p": _names("select_n"),
     "special.logsumexp": PIECEWISE["special.logsumexp"] | {"mul"},
 }

@@ -20,6 +20,7 @@ SHARES = np.array([0.1, 0.2, 0.3, 0.4])
 COUNTS = np.array([0, 1, 3, 2])
 BITS = np.array([1.0, 0.0, 0.0, 1.0])
 SIGNS = 2 * BITS - 1
+PADS = np.zeros((1, 4))
 ORDER = np.array([2, 0, 3, 0])
 
 
@@ -98,6 +99,8 @@ def sparse_products():
     }
 
 
+fenchel_young = losses.make_fenchel_young_loss(nn.logsumexp)
+
 DISTRIBUTION = "cdf logcdf logpdf logsf pdf sf"
 
 SMOOTH = {
@@ -134,11 +137,20 @@ SMOOTH = {
     "numpy.select by data": lambda x: jnp.select([DATA > 1, DATA > 0], [x, x**2]),
     "numpy.where by data": lambda x: jnp.where(DATA > 0, x, x**2),
     "numpy.where to infinity": lambda x: jnp.where(x < -5, np.inf, x**2),
+    "numpy.logspace": lambda x: jnp.logspace(unit(x[0]), unit(x[1]), 3),
+    **each(jnp, "matvec vecmat tensordot", lambda f, x: f(square(x), square(x))),
+    "numpy.histogram of weights": lambda x: jnp.histogram(DATA, SHARES, weights=x)[0],
+    "numpy.insert": lambda x: jnp.insert(jnp.delete(x, 1), 2, x[1] ** 2),
+    "numpy.meshgrid": lambda x: jnp.block(list(jnp.meshgrid(x, x**2))),
+    "numpy.imag": lambda x: jnp.exp(1j * x).imag,
     **each(jnp.fft, "fft ifft rfft irfft fftshift", lambda f, x: f(x).real),
-    **each(jnp.linalg, "cholesky det inv", on(definite)),
+    **each(jnp.linalg, "cholesky det inv pinv", on(definite)),
     "numpy.linalg.eigvalsh, summed": lambda x: jnp.log(jnp.linalg.eigvalsh(definite(x))).sum(),
     "numpy.linalg.lstsq of values": lambda x: jnp.linalg.lstsq(MATRIX[:, :2], x)[0],
+    "numpy.linalg.lstsq": lambda x: jnp.linalg.lstsq(square(x)[:, :2], DATA)[0],
+    "linalg.expm": lambda x: jax.scipy.linalg.expm(square(x) - 6 * np.eye(4)),
     "numpy.linalg.matrix_power": lambda x: jnp.linalg.matrix_power(definite(x), 3),
+    "numpy.linalg.multi_dot": lambda x: jnp.linalg.multi_dot([square(x), MATRIX, x]),
     "numpy.linalg.slogdet": lambda x: jnp.linalg.slogdet(square(x))[1],
     "numpy.linalg.solve": lambda x: jnp.linalg.solve(square(x), x),
     **each(
@@ -147,9 +159,10 @@ SMOOTH = {
         softplus squareplus tanh""",
     ),
     **each(nn, "log1mexp", on(positive)),
+    "nn.dot_product_attention": lambda x: nn.dot_product_attention(*[definite(x)[:, None]] * 3),
     "nn.gelu, exact": partial(nn.gelu, approximate=False),
     **each(special, "dawsn erf erfc erfcx expit log_ndtr log_softmax logsumexp ndtr softmax"),
-    **each(special, "digamma entr exp1 expi gamma gammaln", on(positive)),
+    **each(special, "digamma entr exp1 expi gamma gammaln loggamma", on(positive)),
     **each(special, "erfinv logit ndtri", on(unit)),
     **each(special, "beta betaln kl_div poch rel_entr xlog1py xlogy", positive_pair),
     **each(special, "gammainc gammaincc", lambda f, x: f(1 + SHARES, positive(x))),
@@ -158,6 +171,11 @@ SMOOTH = {
     "special.betaln of equals": lambda x: special.betaln(positive(x), positive(-2 * x)),
     "special.betaln of large numbers": lambda x: special.betaln(positive(x), 8 + x[::-1]),
     "special.boxcox of values": lambda x: special.boxcox(positive(x), BITS / 2),
+    **each(special, "boxcox boxcox1p", lambda f, x: f(3 * SHARES, x), " in its power"),
+    "special.expn": lambda x: special.expn(2, positive(x)),
+    "special.hyp1f1": lambda x: special.hyp1f1(0.5, 1.5, x),
+    "special.hyp2f1": lambda x: special.hyp2f1(0.5, 1.0, 2.5, unit(x) / 2),
+    "special.sici": lambda x: special.sici(x)[0],
     "special.fresnel": lambda x: special.fresnel(x)[0],
     "special.logsumexp with weights": lambda x: special.logsumexp(x, b=SHARES * BITS),
     "special.logsumexp of weights": lambda x: special.logsumexp(DATA, b=x + np.array([0, 9, 9, 9])),
@@ -174,6 +192,10 @@ SMOOTH = {
     **each(stats.norm, "isf ppf", on(unit)),
     **each(stats.cauchy, "isf ppf", on(unit)),
     **each(stats.logistic, "isf ppf", on(unit)),
+    **each(stats.expon, "ppf", on(unit)),
+    **each(stats.expon, "logcdf", on(positive)),
+    **each(stats.pareto, "logcdf", lambda f, x: f(1 + positive(x), 2.0)),
+    **each(stats.uniform, "ppf", on(unit)),
     **each(stats.gumbel_l, "ppf", on(unit)),
     **each(stats.gumbel_r, "ppf", on(unit)),
     **each(stats.t, "logpdf pdf", lambda f, x: f(DATA, positive(x), x, positive(other(x)))),
@@ -206,6 +228,9 @@ SMOOTH = {
     ),
     **each(losses, "softmax_cross_entropy_with_integer_labels", given(np.array(2))),
     **each(losses, "ranking_softmax_loss", given(BITS)),
+    **each(losses, "ranking_softmax_loss", given(BITS, where=DATA > 0), " with a mask"),
+    **each(losses, "smooth_labels", given(0.1)),
+    "optax.losses.make_fenchel_young_loss": lambda x: fenchel_young(x, SHARES),
     **each(losses, "binary_dice_loss", lambda f, x: f(x[None], BITS[None])),
     **each(
         losses,
@@ -222,6 +247,7 @@ SMOOTH = {
 ONCE_SMOOTH = {
     **each(nn, "soft_sign"),
     **each(special, "i1e"),
+    **each(losses, "multiclass_sparsemax_loss", lambda f, x: f(x[None], ORDER[:1])),
     "numpy.power of 1.5": lambda x: (x @ x) ** 1.5,
 }
 
@@ -232,6 +258,7 @@ SMOOTHED = {
     **each(jnp, "nanquantile quantile", given(0.3)),
     **each(jnp, "nanpercentile percentile", given(30)),
     **each(jnp, "copysign", given(DATA)),
+    **each(jnp, "partition", given(1)),
     "numpy.hypot": lambda x: jnp.hypot(x, x[::-1]),
     **each(jnp.linalg, "norm vector_norm"),
     **each(jnp.linalg, "matrix_norm", on(jnp.diag)),
@@ -263,8 +290,22 @@ SMOOTHED_ANYWAY = {
     **each(stats.laplace, "cdf"),
     **each(stats.gamma, "logcdf logsf", lambda f, x: f(SHARES, 2.0, scale=positive(x))),
     **each(losses, "cosine_distance cosine_similarity", lambda f, x: f(x + 9 * SHARES, DATA)),
+    **each(stats.chi2, "logcdf logsf", lambda f, x: f(SHARES, 2.0, scale=positive(x))),
+    **each(stats.beta, "logcdf logsf", lambda f, x: f(unit(x), 2.0, 3.0)),
+    **each(stats.pareto, "ppf", lambda f, x: f(unit(x) / 2, 2.0)),
+    **each(losses, "ctc_loss", lambda f, x: f(square(x)[None], PADS, COUNTS[None, 1:3], PADS[:, :2])),
+    **each(losses, "ntxent", lambda f, x: f(square(x), ORDER, 1.0)),
     **each(losses, "huber_loss", given(DATA)),
     **each(losses, "sparsemax_loss", given(BITS)),
+}
+
+# Smooth here, but spelled with jumps that no rule removes. They count as hidden kinks.
+HIDDEN_ANYWAY = {
+    "numpy.geomspace": lambda x: jnp.geomspace(unit(x[0]), 1 + unit(x[1]), 3),
+    "numpy.ldexp": lambda x: jnp.ldexp(x + 5, COUNTS),
+    "special.spence": lambda x: special.spence(1 + unit(x)),
+    **each(stats.bernoulli, "cdf", lambda f, x: f(BITS, unit(x))),
+    **each(stats.gennorm, "cdf", lambda f, x: f(positive(x), 1.0)),
 }
 
 HIDDEN = {
@@ -283,9 +324,18 @@ HIDDEN = {
     "nn.one_hot": lambda x: nn.one_hot(jnp.argmax(x), 4),
     **each(special, "factorial", on(lambda x: x / 4)),
     **each(special, "gammasgn", on(lambda x: x / 4)),
-    "special.boxcox in its power": lambda x: special.boxcox(SHARES, x),
+    "special.comb": lambda x: special.comb(2.0, x),
     "special.logsumexp's sign": lambda x: special.logsumexp(DATA, b=x, return_sign=True)[1],
     **each(stats, "rankdata"),
+    **each(stats.truncnorm, "cdf pdf sf", given(-1.0, 1.0)),
+    **each(jnp, "frexp modf", lambda f, x: f(x)[0]),
+    "numpy.argsort": lambda x: jnp.take(DATA, jnp.argsort(x)),
+    "numpy.count_nonzero": lambda x: 1.0 * jnp.count_nonzero(x),
+    "numpy.histogram": lambda x: jnp.histogram(x, SHARES)[0],
+    "numpy.searchsorted": lambda x: jnp.take(DATA, jnp.searchsorted(SHARES[:3], x)),
+    "numpy.linalg.eigh's vectors": lambda x: jnp.linalg.eigh(jnp.diag(x))[1] ** 2,
+    "numpy.linalg.lstsq's singular values": lambda x: jnp.linalg.lstsq(jnp.diag(x + DATA), DATA)[3],
+    "numpy.linalg.qr": lambda x: jnp.linalg.qr(x[:, None] + DATA[:, None])[0],
     **each(stats.expon, "pdf", variant=" at its edge"),
     **each(stats.uniform, "cdf pdf"),
     **each(stats.poisson, "cdf", given(2.0), " in the count"),

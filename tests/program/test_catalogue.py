@@ -12,7 +12,8 @@ from tests.program.readings import Reading, run
 
 SMOOTH = catalogue.SMOOTH | catalogue.ONCE_SMOOTH
 SMOOTHED = catalogue.SMOOTHED | catalogue.SMOOTHED_ANYWAY
-ALL = SMOOTH | SMOOTHED | catalogue.HIDDEN
+HIDDEN = catalogue.HIDDEN | catalogue.HIDDEN_ANYWAY
+ALL = SMOOTH | SMOOTHED | HIDDEN
 
 DIRECTION = np.array([1.0, -0.7, 0.45, 0.8])
 STEP = 2.0**-8
@@ -27,15 +28,18 @@ def weighted(name):
     return f
 
 
-def along_the_line(f):
-    """The value, slope and curvature at each place. The slope is that of reverse mode."""
+def along_the_line(f, other):
+    """The value, slope and curvature of f at each place, and what `other` gives there.
+
+    The slope is that of reverse mode.
+    """
 
     def first(t):
         return jax.value_and_grad(lambda t: f(t * DIRECTION))(t)
 
     def second(t):
         (value, slope), (_, curvature) = jax.jvp(first, (t,), (1.0,))
-        return value, slope, curvature
+        return value, slope, curvature, *other(t)
 
     return np.array(run(jax.vmap(second), PLACES))
 
@@ -61,42 +65,45 @@ def roughness(values, slopes):
 def test_how_it_is_read(name):
     program = Reading(weighted(name), DIRECTION).program
     assert program.is_read
-    assert bool(program.hidden) == (name in catalogue.HIDDEN), program
-    assert name in catalogue.HIDDEN or bool(program.sites) == (name in SMOOTHED), program
+    assert bool(program.hidden) == (name in HIDDEN), program
+    assert name in HIDDEN or bool(program.sites) == (name in SMOOTHED), program
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", SMOOTH)
 def test_a_smooth_function_has_two_true_derivatives(name):
     reading = Reading(weighted(name), DIRECTION)
-    values, slopes, curvatures = along_the_line(lambda x: reading.smoothed(x, 1.0))
+    values, slopes, curvatures, written = along_the_line(
+        lambda x: reading.smoothed(x, 1.0), lambda t: [weighted(name)(t * DIRECTION)]
+    )
     assert misfit(values, slopes) < (1e-6 if name in catalogue.SMOOTH else 1e-4)
     assert misfit(slopes, curvatures) < (1e-6 if name in catalogue.SMOOTH else 1)
-    assert values[-1] == pytest.approx(run(weighted(name), PLACES[-1] * DIRECTION), abs=1e-9)
+    np.testing.assert_allclose(values, written, rtol=1e-9, atol=1e-9)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", SMOOTHED)
 def test_a_smoothed_function_loses_its_kink(name):
     reading = Reading(weighted(name), DIRECTION)
-    values, slopes, curvatures = along_the_line(lambda x: reading.smoothed(x, 0.5))
-    assert misfit(values, slopes) < 1e-6 and misfit(slopes, curvatures) < 1e-6
 
     def sharp(t):
         exact = jax.value_and_grad(lambda t: reading.exact(t * DIRECTION))(t)
         return *exact, reading.smoothed(t * DIRECTION, 1e-9)
 
-    values, slopes, limits = np.array(run(jax.vmap(sharp), PLACES))
+    found = along_the_line(lambda x: reading.smoothed(x, 0.5), sharp)
+    assert misfit(found[0], found[1]) < 1e-6 and misfit(found[1], found[2]) < 1e-6
+    values, slopes, limits = found[3:]
     np.testing.assert_allclose(limits, values, atol=1e-7)
     assert (roughness(values, slopes) > 5e-3) == (name in catalogue.SMOOTHED)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", catalogue.HIDDEN)
+@pytest.mark.parametrize("name", HIDDEN)
 def test_a_hidden_kink_is_there(name):
     f = jax.value_and_grad(lambda t: weighted(name)(t * DIRECTION))
     with np.errstate(invalid="ignore"):
-        assert not roughness(*np.array(run(jax.vmap(f), PLACES))) < 5e-3
+        is_smooth = roughness(*np.array(run(jax.vmap(f), PLACES))) < 5e-3
+    assert is_smooth == (name in catalogue.HIDDEN_ANYWAY)
 
 
 # name: function, and its slope at 0. JAX gives these no slope there.

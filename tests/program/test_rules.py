@@ -359,7 +359,7 @@ def test_while_loop_is_reported():
 
     reading = Reading(f, X)
     assert reading.program.hidden == ("while_loop",)
-    assert reading.exact(X) == pytest.approx(X @ X / 8, rel=1e-14)
+    assert float(reading.exact(X)) == pytest.approx(X @ X / 8, rel=1e-14)
 
 
 def test_traced_coefficients_and_thresholds():
