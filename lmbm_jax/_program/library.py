@@ -8,7 +8,9 @@ import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 
+import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array
 
 from lmbm_jax._program import tables
@@ -25,6 +27,40 @@ def find_rule(node: Node) -> Rule | None:
 def is_piece(node: Node) -> bool:
     """Whether the node only picks a formula inside a smooth function."""
     return node.name in tables.PIECEWISE.get(node.within or "", ())
+
+
+def distribution_rule(node: Node) -> Rule:
+    """At an end of its support, an incomplete gamma or beta function has the slope just inside.
+
+    JAX's is NaN there, and so at every point that `clip` has moved there.
+    """
+
+    def sharp(*inputs: Array) -> Array:
+        *shapes, y = inputs
+        is_last = (y == 1) & (node.name == "regularized_incomplete_beta")
+        inward = (y == 0).astype(y.dtype) - is_last.astype(y.dtype)
+        value = node.function(*shapes, y + inward * jnp.finfo(y.dtype).eps)
+        end = 1 - y if node.name == "igammac" else y
+        return jnp.where(inward == 0, value, value - lax.stop_gradient(value - end))
+
+    return Rule(node.inputs, sharp)
+
+
+def exponential_integral_rule(node: Node) -> Rule:
+    """JAX cannot compile the second derivative of Eₙ. It follows from x·E′ = (n − 1)·E − e⁻ˣ."""
+    (operation,) = node.inputs
+
+    def sharp(*inputs: Array) -> Array:
+        *constants, x = lax.stop_gradient(inputs)
+        value, slope = jax.jvp(
+            lambda x: operation.function(*constants, x)[0], (x,), (jnp.ones_like(x),)
+        )
+        order = jnp.round((x * slope + jnp.exp(-x)) / value) + 1
+        curvature = jnp.nan_to_num(((order - 2) * slope + jnp.exp(-x)) / x)
+        change = inputs[-1] - x
+        return value + change * (slope + change * curvature / 2)
+
+    return Rule(operation.inputs, sharp)
 
 
 def _ordered(node: Node) -> Rule:

@@ -116,7 +116,11 @@ def shield(
     if node.name in _EXTREMES:
         return jnp.where(jnp.isnan(value), value, with_stand_ins(lambda z: ~jnp.isnan(z)))
     if not _is_entrywise(node):
-        return with_slope(value, with_stand_ins(jnp.isfinite))
+        model = with_stand_ins(jnp.isfinite)
+        if any(each.sources for each in node.graph.inputs):
+            # Inside a scan, JAX forgets a custom derivative after the first, and so its curvature.
+            return jnp.where(jnp.isfinite(value), model, value)
+        return with_slope(value, model)
     first = jax.tree.leaves(value)[0]
     is_good = ~jnp.isnan(first) if node.name == "split_at" else jnp.isfinite(first)
     if node.name.startswith("custom"):

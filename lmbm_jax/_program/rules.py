@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from lmbm_jax._program import library, orders, smoothing, stiffening, subgradients, tables
+from lmbm_jax._program import library, orders, smoothing, sparse, stiffening, subgradients, tables
 from lmbm_jax._program.branches import indicator_rule, where_rule
 from lmbm_jax._program.facts import exponent, off_domain, plain, unspread
 from lmbm_jax._program.graph import Node
@@ -83,6 +83,8 @@ def _output(node: Node) -> Rule | None:
         return _magnitude(replace(node, written=False))
     if operation.name in ("sort", "top_k"):
         return orders.sorted_rule(node)
+    if operation.within == "expn":
+        return library.exponential_integral_rule(node)
     if operation.name == "hypot":
         sides = tuple(
             build("convert_element_type", partial(_broadcast, node), node, side)
@@ -184,11 +186,21 @@ def _end_of_spectrum(node: Node) -> Rule | None:
 def _power(node: Node) -> Rule | None:
     """From 1 up to 2, a power has no kink, but JAX's second derivative is not finite at 0."""
     s, p = node.inputs[0], exponent(node)
-    if p is None or not 1 <= p < 2 or not node.has(jnp.floating) or s.facts.lower > 0:
+    if not node.has(jnp.floating) or s.facts.lower > 0:
+        return _root(node)
+    if p is None and node.inputs[1].has(jnp.floating) and not node.inputs[1].facts.moves:
+        return _root(node) or Rule(node.inputs, _monomials)
+    if p is None or not 1 <= p < 2:
         return _root(node)
     if p == 1:
         return same_as(s)
     return Rule((s,), lambda s: jnp.where(s == 0, 0, jnp.where(s == 0, 1, s) ** p))
+
+
+def _monomials(s: Array, p: Array) -> Array:
+    """At s = 0, JAX's derivatives of the powers 0 and 1 are 0·∞."""
+    is_low = (p == 0) | (p == 1)
+    return jnp.where(is_low, jnp.where(p == 0, 1, s), jnp.where(is_low, 1, s) ** p)
 
 
 def _root(node: Node) -> Rule | None:
@@ -273,6 +285,8 @@ _RULES: dict[str, Callable[[Node], Rule | None]] = {
     "cummax": orders.running_rule,
     "cummin": orders.running_rule,
     "dynamic_slice": _end_of_spectrum,
+    "igamma": library.distribution_rule,
+    "igammac": library.distribution_rule,
     "max": _extreme,
     "min": _extreme,
     "mul": indicator_rule,
@@ -282,9 +296,10 @@ _RULES: dict[str, Callable[[Node], Rule | None]] = {
     "reduce_min": _reduction,
     "reduce_window_max": orders.pooling_rule,
     "reduce_window_min": orders.pooling_rule,
+    "regularized_incomplete_beta": library.distribution_rule,
     "rsqrt": _reciprocal_root,
     "select_n": where_rule,
     "slice": _end_of_spectrum,
     "split_at": _split_at,
     "sqrt": _root,
-}
+} | dict.fromkeys(sparse.OPERATIONS, sparse.plain_rule)

@@ -90,7 +90,7 @@ def _lesser_share(width: Array, lead: Array) -> Array:
 def _shares(width: Array, lead: Array) -> tuple[Array, Array]:
     """The slopes of `maximum` in a and in b."""
     lesser = _lesser_share(width, lead)
-    ahead = lead > 0
+    ahead = lead >= 0
     return jnp.where(ahead, 1 - lesser, lesser), jnp.where(ahead, lesser, 1 - lesser)
 
 
@@ -105,7 +105,8 @@ def _shares_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
 def maximum(width: Array, a: Array, b: Array) -> Array:
     """(a + b + sqrt((a − b)² + μ²))/2."""
     lead = difference(a, b)
-    return jnp.maximum(a, b) + _lesser_share(width, lead) * length(width, lead)
+    # Inside a scan, JAX differentiates the bodies here too. At a tie, they side with a, as |d| does.
+    return jnp.where(lead >= 0, a, b) + _lesser_share(width, lead) * length(width, lead)
 
 
 @maximum.defjvp

@@ -116,6 +116,8 @@ class _Reader:
             return self._product(equation, inputs, shapes)
         if name == "bcoo_dot_general":
             return self._sparse_product(equation, inputs, shapes)
+        if name in ("bcsr_dot_general", "coo_matvec", "csr_matvec"):
+            return self._listed_product(equation, inputs, shapes)
         if name == "conv_general_dilated":
             return self._convolution(equation, inputs, shapes)
         if name in _SCATTERS:
@@ -209,6 +211,26 @@ class _Reader:
         targets, sources = indices[:, 1 - summed[0]], indices[:, summed[0]]
         real = (targets < count) & (sources < shapes[2][0])  # the others are padding
         return self._gathered(inputs[2].rows, targets[real], sources[real], count)
+
+    def _listed_product(
+        self, equation: core.JaxprEqn, inputs: list[_Value], shapes: list[Any]
+    ) -> Rows:
+        """For a fixed BCSR, CSR or COO matrix and a vector."""
+        name, params = equation.primitive.name, equation.params
+        if inputs[0].rows is not None or any(len(shape) != 1 for shape in shapes):
+            raise _NoBand
+        first, second = (np.asarray(_index(each)) for each in inputs[1:3])
+        if name == "coo_matvec":
+            ends = first, second
+        else:
+            ends = np.repeat(np.arange(second.size - 1), np.diff(second)), first[: second[-1]]
+        is_transposed = (
+            params["transpose"] if "transpose" in params else 0 in params["dimension_numbers"][0][0]
+        )
+        targets, sources = ends[::-1] if is_transposed else ends
+        (count,) = equation.outvars[0].aval.shape
+        real = (targets < count) & (sources < shapes[3][0])
+        return self._gathered(inputs[3].rows, targets[real], sources[real], count)
 
     def _convolution(
         self, equation: core.JaxprEqn, inputs: list[_Value], shapes: list[Any]

@@ -103,6 +103,7 @@ PIECEWISE = {
     "special._ndtri": _names("select_n sqrt"),
     "special.beta": _names("select_n"),
     "special.gamma": _names("select_n"),
+    "special.i1": _names("abs"),
     "special.logsumexp": _names("abs stop_gradient"),
     "special.rel_entr": _names("select_n"),
     "truncnorm._log_gauss_mass": _names("select_n"),

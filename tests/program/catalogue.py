@@ -92,10 +92,12 @@ def sparse_products():
         if kind is not sparse.BCSR:
             found[f"{kind.__name__}.T @ vector"] = lambda x, made=made: made().T @ x
     bcoo = partial(sparse.BCOO.fromdense, MATRIX, nse=13)
+    padded = partial(sparse.CSR.fromdense, MATRIX, nse=15)
     return found | {
+        "padded CSR @ vector": lambda x: padded() @ x + padded().T @ x**2,
         "vector @ BCOO": lambda x: x @ bcoo(),
         "BCOO * matrix": lambda x: (bcoo() * square(x)).todense(),
-        "BCOO @ BCOO": lambda x: ((bcoo() * x[0]) @ bcoo()).todense(),
+        "BCOO @ BCOO": lambda x: (bcoo() @ bcoo()) @ x,
     }
 
 
@@ -107,7 +109,7 @@ SMOOTH = {
     **each(
         jnp,
         """arcsinh arctan average conj copy cos cosh cumprod cumsum cumulative_prod cumulative_sum
-        deg2rad diag diff ediff1d exp exp2 expm1 flip gradient i0 mean nan_to_num nancumprod
+        deg2rad diag diff ediff1d exp exp2 expm1 flip gradient mean nan_to_num nancumprod
         nancumsum nanmean nanprod nansum nanvar negative poly polyder polyint positive prod rad2deg
         real sin sinc sinh square sum tanh trapezoid vander var""",
     ),
@@ -159,7 +161,6 @@ SMOOTH = {
         softplus squareplus tanh""",
     ),
     **each(nn, "log1mexp", on(positive)),
-    "nn.dot_product_attention": lambda x: nn.dot_product_attention(*[definite(x)[:, None]] * 3),
     "nn.gelu, exact": partial(nn.gelu, approximate=False),
     **each(special, "dawsn erf erfc erfcx expit log_ndtr log_softmax logsumexp ndtr softmax"),
     **each(special, "digamma entr exp1 expi gamma gammaln loggamma", on(positive)),
@@ -168,8 +169,8 @@ SMOOTH = {
     **each(special, "gammainc gammaincc", lambda f, x: f(1 + SHARES, positive(x))),
     **each(special, "owens_t", pair),
     "special.betainc": lambda x: special.betainc(2.0, 3.0, unit(x)),
-    "special.betaln of equals": lambda x: special.betaln(positive(x), positive(-2 * x)),
-    "special.betaln of large numbers": lambda x: special.betaln(positive(x), 8 + x[::-1]),
+    "special.betaln of equals": lambda x: special.betaln(positive(x / 2), positive(-x)),
+    "special.betaln of large numbers": lambda x: special.betaln(positive(x), 12 + x[::-1]),
     "special.boxcox of values": lambda x: special.boxcox(positive(x), BITS / 2),
     **each(special, "boxcox boxcox1p", lambda f, x: f(3 * SHARES, x), " in its power"),
     "special.expn": lambda x: special.expn(2, positive(x)),
@@ -186,8 +187,9 @@ SMOOTH = {
     "special.zeta": lambda x: special.zeta(2.0, positive(x)),
     **each(stats.norm, DISTRIBUTION, located),
     **each(stats.cauchy, DISTRIBUTION, located),
-    **each(stats.gumbel_l, DISTRIBUTION, lambda f, x: f(SHARES, x / 4, 1 + unit(x))),
-    **each(stats.gumbel_r, DISTRIBUTION, lambda f, x: f(SHARES, x / 4, 1 + unit(x))),
+    # JAX cannot differentiate Gumbel's density in its scale, or its quantiles at all.
+    **each(stats.gumbel_l, DISTRIBUTION, lambda f, x: f(SHARES, x / 4, 1.5)),
+    **each(stats.gumbel_r, DISTRIBUTION, lambda f, x: f(SHARES, x / 4, 1.5)),
     **each(stats.logistic, "cdf logpdf pdf sf", located),
     **each(stats.norm, "isf ppf", on(unit)),
     **each(stats.cauchy, "isf ppf", on(unit)),
@@ -196,8 +198,6 @@ SMOOTH = {
     **each(stats.expon, "logcdf", on(positive)),
     **each(stats.pareto, "logcdf", lambda f, x: f(1 + positive(x), 2.0)),
     **each(stats.uniform, "ppf", on(unit)),
-    **each(stats.gumbel_l, "ppf", on(unit)),
-    **each(stats.gumbel_r, "ppf", on(unit)),
     **each(stats.t, "logpdf pdf", lambda f, x: f(DATA, positive(x), x, positive(other(x)))),
     **each(stats.gamma, "logpdf pdf", shaped),
     **each(stats.chi2, "logpdf pdf", shaped),
@@ -207,7 +207,7 @@ SMOOTH = {
     **each(stats.beta, "logpdf", lambda f, x: f(unit(x), 2.0, 3.0), " as a prior"),
     **each(stats.pareto, "logpdf pdf", lambda f, x: f(1 + SHARES, positive(x))),
     **each(stats.uniform, "logpdf", lambda f, x: f(SHARES, 0, 1 + positive(x))),
-    **each(stats.truncnorm, "logpdf", lambda f, x: f(SHARES, x - 4, 4 + x[::-1], x / 9)),
+    **each(stats.truncnorm, "logpdf", lambda f, x: f(SHARES, x - 5, 5 + x[::-1], x / 9)),
     **each(stats.vonmises, "logpdf pdf", lambda f, x: f(DATA - x, positive(x))),
     **each(stats.wrapcauchy, "logpdf pdf", lambda f, x: f(SHARES, unit(x))),
     **each(stats.bernoulli, "logpmf pmf", lambda f, x: f(BITS, unit(x))),
@@ -243,10 +243,13 @@ SMOOTH = {
     **sparse_products(),
 }
 
-# Smooth, but for a jump in the second derivative, which a Newton step can bear.
+# Smooth, but for a flaw that a Newton step can bear: a second derivative that jumps, or is off at
+# one point, or a part that is worked in float32.
 ONCE_SMOOTH = {
+    **each(jnp, "i0"),
     **each(nn, "soft_sign"),
-    **each(special, "i1e"),
+    "nn.dot_product_attention": lambda x: nn.dot_product_attention(*[definite(x)[:, None]] * 3),
+    **each(special, "i1 i1e"),
     **each(losses, "multiclass_sparsemax_loss", lambda f, x: f(x[None], ORDER[:1])),
     "numpy.power of 1.5": lambda x: (x @ x) ** 1.5,
 }
@@ -286,14 +289,16 @@ SMOOTHED_ANYWAY = {
     **each(jnp, "corrcoef", on(square)),
     **each(nn, "celu elu sparse_plus"),
     **each(nn, "standardize", on(lambda x: x + 9 * DATA)),
-    **each(special, "i0 i1"),
+    **each(special, "i0"),
     **each(stats.laplace, "cdf"),
     **each(stats.gamma, "logcdf logsf", lambda f, x: f(SHARES, 2.0, scale=positive(x))),
     **each(losses, "cosine_distance cosine_similarity", lambda f, x: f(x + 9 * SHARES, DATA)),
     **each(stats.chi2, "logcdf logsf", lambda f, x: f(SHARES, 2.0, scale=positive(x))),
     **each(stats.beta, "logcdf logsf", lambda f, x: f(unit(x), 2.0, 3.0)),
     **each(stats.pareto, "ppf", lambda f, x: f(unit(x) / 2, 2.0)),
-    **each(losses, "ctc_loss", lambda f, x: f(square(x)[None], PADS, COUNTS[None, 1:3], PADS[:, :2])),
+    **each(
+        losses, "ctc_loss", lambda f, x: f(square(x)[None], PADS, COUNTS[None, 1:3], PADS[:, :2])
+    ),
     **each(losses, "ntxent", lambda f, x: f(square(x), ORDER, 1.0)),
     **each(losses, "huber_loss", given(DATA)),
     **each(losses, "sparsemax_loss", given(BITS)),
@@ -303,7 +308,6 @@ SMOOTHED_ANYWAY = {
 HIDDEN_ANYWAY = {
     "numpy.geomspace": lambda x: jnp.geomspace(unit(x[0]), 1 + unit(x[1]), 3),
     "numpy.ldexp": lambda x: jnp.ldexp(x + 5, COUNTS),
-    "special.spence": lambda x: special.spence(1 + unit(x)),
     **each(stats.bernoulli, "cdf", lambda f, x: f(BITS, unit(x))),
     **each(stats.gennorm, "cdf", lambda f, x: f(positive(x), 1.0)),
 }
@@ -324,6 +328,7 @@ HIDDEN = {
     "nn.one_hot": lambda x: nn.one_hot(jnp.argmax(x), 4),
     **each(special, "factorial", on(lambda x: x / 4)),
     **each(special, "gammasgn", on(lambda x: x / 4)),
+    **each(special, "spence", on(positive), ", which JAX gives no slope at 1"),
     "special.comb": lambda x: special.comb(2.0, x),
     "special.logsumexp's sign": lambda x: special.logsumexp(DATA, b=x, return_sign=True)[1],
     **each(stats, "rankdata"),

@@ -3,6 +3,9 @@
 import jax
 import jax.numpy as jnp
 
+from lmbm_jax._call.objective import as_given
+from lmbm_jax._call.tracing import Call
+from lmbm_jax._call.variables import separate
 from lmbm_jax._program import read
 
 
@@ -20,6 +23,12 @@ class Reading:
 
     def smoothed(self, x, width):
         return self.program.smoothed([x], self.data, jnp.full(self.program.sites, width))[0]
+
+
+def objective_of(f, *args, x):
+    """What `solve` makes of the call."""
+    variables, frame = separate(x)
+    return as_given(Call(f, frame, args, has_aux=False, jac=False), variables)
 
 
 def run(f, *args):

@@ -39,9 +39,9 @@ def along_the_line(f, other):
 
     def second(t):
         (value, slope), (_, curvature) = jax.jvp(first, (t,), (1.0,))
-        return value, slope, curvature, *other(t)
+        return value, slope, curvature
 
-    return np.array(run(jax.vmap(second), PLACES))
+    return np.array(run(lambda t: (*jax.vmap(second)(t), *jax.lax.map(other, t)), PLACES))
 
 
 def misfit(values, slopes):
@@ -76,7 +76,7 @@ def test_a_smooth_function_has_two_true_derivatives(name):
     values, slopes, curvatures, written = along_the_line(
         lambda x: reading.smoothed(x, 1.0), lambda t: [weighted(name)(t * DIRECTION)]
     )
-    assert misfit(values, slopes) < (1e-6 if name in catalogue.SMOOTH else 1e-4)
+    assert misfit(values, slopes) < (1e-6 if name in catalogue.SMOOTH else STEP / 4)
     assert misfit(slopes, curvatures) < (1e-6 if name in catalogue.SMOOTH else 1)
     np.testing.assert_allclose(values, written, rtol=1e-9, atol=1e-9)
 

@@ -139,6 +139,19 @@ def test_a_filter_skips_missing_observations():
     assert_same(all_forms(f, np.where(SEEN, TARGETS, np.nan)), all_forms(f, TARGETS[SEEN]))
 
 
+@pytest.mark.slow
+def test_a_product_inside_a_scan_keeps_its_curvature():
+    def f(x, features, targets):
+        losses = lax.map(lambda row: jnp.abs(row @ jnp.sin(x)) ** 3, features)
+        return jnp.nansum(losses * targets)
+
+    found = all_forms(f, np.where(SEEN[:, None], FEATURES, np.nan), TARGETS)
+    expected = all_forms(
+        lambda x, a, y: jnp.abs(a @ jnp.sin(x)) ** 3 @ y, FEATURES[SEEN], TARGETS[SEEN]
+    )
+    assert_same(found, expected)
+
+
 def test_a_gap_that_nothing_leaves_out_still_spoils_the_value():
     reading = Reading(lambda x, y: masked(jnp.abs(x - y), SEEN[:3]), X, np.array([np.nan, 0, 0]))
     assert np.isnan(run(reading.exact, X)) and np.isnan(run(reading.smoothed, X, 0.1))

@@ -21,9 +21,7 @@ from jax import lax
 
 import lmbm_jax
 from lmbm_jax._call import programs
-from lmbm_jax._call.objective import as_given
-from lmbm_jax._call.tracing import Call
-from lmbm_jax._call.variables import separate
+from tests.program import readings
 from tests.solve.objectives import CENTRE, START
 
 target = CENTRE
@@ -37,9 +35,7 @@ def compilations(caplog):
     return [record for record in caplog.records if "Compiling" in record.getMessage()]
 
 
-def objective_of(f, *args, x=START):
-    variables, frame = separate(x)
-    return as_given(Call(f, frame, args, has_aux=False, jac=False), variables)
+objective_of = functools.partial(readings.objective_of, x=START)
 
 
 def value_of(objective, x=START):
@@ -333,6 +329,44 @@ def test_a_changed_derivative_rule_is_another_program():
         found.append(objective.program)
         np.testing.assert_array_equal(objective.exact((jnp.asarray(START),))[1][0], factor)
     assert found[0] == found[2] != found[1]
+
+
+def test_a_rule_that_refuses_some_inputs_is_still_known_by_its_code():
+    scaled = jax.custom_jvp(jnp.dot)
+
+    @functools.partial(scaled.defjvp, symbolic_zeros=True)
+    def _(inputs, tangents):
+        if not isinstance(tangents[1], jax.custom_derivatives.SymbolicZero):
+            raise NotImplementedError
+        return scaled(*inputs), factor * tangents[0] @ inputs[1]
+
+    found = []
+    for factor in (2.0, 3.0, 2.0):
+        objective = objective_of(scaled, CENTRE)
+        found.append(objective.program)
+        np.testing.assert_array_equal(objective.exact((jnp.asarray(START),))[1][0], factor * CENTRE)
+    assert found[0] == found[2] != found[1]
+
+
+def test_a_helper_that_is_redefined_is_called(monkeypatch):
+    def f(x):
+        return distance(x, CENTRE)
+
+    assert_finds(CENTRE, f)
+    monkeypatch.setitem(globals(), "distance", lambda x, centre, old=distance: old(x, -centre))
+    assert_finds(-CENTRE, f)
+
+
+@pytest.mark.slow
+def test_an_imaging_prior_reads_a_global_anew(monkeypatch):
+    def prior(image, channel_axis):
+        return jnp.sum((image - target) ** 2) / 2
+
+    image = np.zeros((4, 6))
+    for centre in (CENTRE, -CENTRE):
+        monkeypatch.setitem(globals(), "target", centre)
+        restored = lmbm_jax.imaging.denoise(image, 1.0, prior=prior)
+        np.testing.assert_allclose(restored, image + centre / 2, atol=1e-2)
 
 
 def test_no_data_is_kept_alive():
