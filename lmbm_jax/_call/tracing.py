@@ -1,6 +1,7 @@
 """Turning the user's function into a `Program`, and checking what it returns."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -10,7 +11,7 @@ import numpy as np
 from jaxtyping import Array
 
 from lmbm_jax._call.programs import program_of
-from lmbm_jax._call.trees import Skeleton, is_numeric, snapshot, split
+from lmbm_jax._call.trees import Skeleton, snapshot, split, with_arrays
 from lmbm_jax._call.variables import Frame, as_vector
 from lmbm_jax._program import Program
 
@@ -36,10 +37,14 @@ class Trace(NamedTuple):
 
 def trace(call: Call, variables: Sequence[Array]) -> Trace:
     """f as it is now. Arrays are traced; all else, Python numbers too, reaches f as given."""
-    arrays, skeleton = split((call.f, call.frame, call.args), is_numeric)
-    inputs = list(map(snapshot, arrays))
+    attempt = partial(_trace, call.has_aux, call.jac, variables)
+    return with_arrays((call.f, call.frame, call.args), attempt)
+
+
+def _trace(
+    has_aux: bool, jac: bool, variables: Sequence[Array], inputs: list[Array], skeleton: Skeleton
+) -> Trace:
     aux_skeletons = []
-    has_aux, jac = call.has_aux, call.jac
 
     # JAX remembers a trace by the function, and this one is new at each call.
     def objective(variables: list[Array], inputs: list[Any]) -> list[Any]:

@@ -1,8 +1,9 @@
 """Trees that mix arrays with things that JAX cannot trace."""
 
+import contextlib
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -10,6 +11,8 @@ import jax.core
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
+
+Result = TypeVar("Result")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,7 +36,22 @@ def split(tree: Any, take: Callable[[Any], bool] = eqx.is_array) -> tuple[list[A
     return taken, Skeleton(structure, rest)
 
 
-def is_numeric(leaf: Any) -> bool:
+def with_arrays(tree: Any, trace: Callable[[list[Array], Skeleton], Result]) -> Result:
+    """Trace with the tree's arrays as JAX arrays, or failing that, with NumPy's left as they are.
+
+    A function may need their values, as for a mask, a shape or a call of NumPy.
+    """
+    arrays, skeleton = split(tree, _is_numeric)
+    try:
+        return trace(list(map(snapshot, arrays)), skeleton)
+    except (TypeError, IndexError):
+        if not all(isinstance(each, jax.Array) for each in arrays):
+            with contextlib.suppress(TypeError, IndexError):
+                return trace(*split(tree, lambda leaf: isinstance(leaf, jax.Array)))
+        raise
+
+
+def _is_numeric(leaf: Any) -> bool:
     """Whether it is an array that JAX can trace."""
     if isinstance(leaf, np.ndarray | np.generic):
         return jnp.issubdtype(leaf.dtype, jnp.number) or leaf.dtype == bool

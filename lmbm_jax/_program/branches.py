@@ -8,6 +8,7 @@ can vouch for an analytic formula, but would miss a rare case such as `label == 
 switches with the data is an unknown of its own, and unknown tests take every combination of truths.
 """
 
+import math
 import operator
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -18,7 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from lmbm_jax._program import subgradients
-from lmbm_jax._program.facts import plain
+from lmbm_jax._program.facts import plain, unspread
 from lmbm_jax._program.graph import Facts, Node
 from lmbm_jax._program.rewriting import Rule, build, build_pair, same_as, with_inputs
 
@@ -26,6 +27,8 @@ _SAMPLES = 256
 _TESTS = 8  # the most unknown tests in a `where`; each doubles the samples
 _NODES = 96  # the most operations of a `where` that are looked into
 _REACH = 4  # the most operations between a product and a sign or mask in one of its factors
+
+_NOISE = 2 * np.finfo(float).eps
 
 _COMPARISONS = {name: getattr(operator, name) for name in ("eq", "ge", "gt", "le", "lt", "ne")}
 
@@ -35,13 +38,17 @@ _NUMPY: dict[str, Callable[..., Any]] = _COMPARISONS | {
     "abs": np.abs,
     "add": np.add,
     "and": np.logical_and,
+    "asinh": np.arcsinh,
     "atan": np.arctan,
     "broadcast_in_dim": lambda z: z,
     "convert_element_type": lambda z: z + 0.0,
     "cos": np.cos,
     "cosh": np.cosh,
     "div": np.divide,
+    "erf": np.vectorize(math.erf),
+    "erfc": np.vectorize(math.erfc),
     "exp": np.exp,
+    "exp2": np.exp2,
     "expm1": np.expm1,
     "integer_pow": np.power,
     "log": np.log,
@@ -86,6 +93,8 @@ class _Comparison(NamedTuple):
 
 
 def where_rule(node: Node) -> Rule | None:
+    if node.has(jnp.floating) and (chain := _chained(node)) is not None:
+        return same_as(chain)
     if not node.has(jnp.floating) or not _is_open(node):
         return None
     test = node.inputs[0]
@@ -101,6 +110,24 @@ def _nested(node: Node) -> Node:
     undecided = build("select_n", _select, node, inner, no, yes)
     branches = (no, undecided) if test.name == "and" else (undecided, yes)
     return build("select_n", _select, node, outer, *branches)
+
+
+def _chained(node: Node) -> Node | None:
+    """`jnp.select` picks by the first of its tests that holds, as a chain of `where`s does."""
+    index, result, *choices = node.inputs
+    if index.name != "argmax" or not index.facts.varies or tuple(index.params["axes"]) != (0,):
+        return None
+    stack = index.inputs[0]
+    if stack.name != "stack" or stack.params["axis"] != 0 or not stack.has(jnp.bool_):
+        return None
+    never, *tests = stack.inputs
+    if unspread(never).name != "literal" or np.any(unspread(never).function()):
+        return None
+    if len(tests) != len(choices):
+        return None
+    for test, choice in reversed(list(zip(tests, choices, strict=True))):
+        result = build("select_n", _select, node, test, result, choice)
+    return result
 
 
 def _select(test: Any, no: Any, yes: Any) -> Any:
@@ -188,6 +215,8 @@ def _is_open(node: Node) -> bool:
         case "convert_element_type":
             retyped = counts and first.dtype == node.dtype
             return node.has(jnp.floating) or first.has(jnp.bool_) or retyped
+        case "pow":
+            return first.facts.constant != 0  # 0 ** z jumps at z = 0
         case "select_n":
             return len(node.inputs) == 3 and first.has(jnp.bool_)
     return True
@@ -225,6 +254,7 @@ class _Where:
         self.levels = [level for level in levels if 0 < level < np.inf]
         self.random = np.random.default_rng(0)
         self.draws: dict[Node, np.ndarray] = {}
+        self.is_shaky = False  # whether each operation is given a rounding error
 
     def _is_unknown(self, node: Node) -> bool:
         """Whether the node switches, and on something other than where a is."""
@@ -273,6 +303,8 @@ class _Where:
                 inputs = [self._sample(each, side, known) for each in node.inputs]
                 extra = [float(node.params["y"])] if node.name == "integer_pow" else []
                 known[node] = _NUMPY[node.name](*inputs, *extra)
+                if self.is_shaky and node.has(jnp.floating):
+                    known[node] = known[node] * self.random.normal(1, _NOISE, self.samples)
         return known[node]
 
     def _value(self, side: int, a: np.ndarray, sign: int = 1) -> np.ndarray:
@@ -283,6 +315,13 @@ class _Where:
         """A test of equality may enclose another test, which tells the two sides apart."""
         below = b - np.abs(self._draw(self.a))
         return self.one_sided or np.array_equal(self._value(1, below), self._value(-1, below), True)
+
+    def _rounding(self, b: np.ndarray, at: np.ndarray) -> np.ndarray:
+        """How far rounding can move the branches. Where terms cancel, their size does not tell."""
+        self.is_shaky = True
+        shaken = np.array([[self._value(side, b) for side in self.sides] for _ in range(4)])
+        self.is_shaky = False
+        return np.nan_to_num(np.abs(shaken - at), posinf=0).max(axis=0).sum(axis=0)
 
     def branches_meet(self) -> bool:
         if len(self.tests) > _TESTS:
@@ -308,6 +347,7 @@ class _Where:
             for steps in (0, 1, 16)
         )
         tolerance = np.sum(np.abs(far - near) + 8 * rounding * np.abs(at), axis=0)
+        tolerance += 8 * self._rounding(b, at)
         error = np.abs(at[0] - at[1]) + np.sum(np.abs(near - at), axis=0)
         error += np.abs(self._value(0, b) - at[1])  # the value at b itself may be a third one
         defined = np.isfinite(at).any(axis=0)

@@ -98,6 +98,7 @@ def infer(node: Node) -> Facts:
         moves=differentiable and any(facts.moves for facts in inputs),
         affine=not varying or (linear and all(facts.affine for facts in varying)),
         total=not varying or (total and _stays_finite(node, linear or polynomial)),
+        plateaus=bool(varying) and (_levels_off(node) or any(facts.plateaus for facts in varying)),
         origins=frozenset().union(*(facts.origins for facts in inputs)),
         lower=constant if constant is not None else _lower(node) if real else -math.inf,
         constant=constant,
@@ -105,8 +106,21 @@ def infer(node: Node) -> Facts:
     )
 
 
+def _levels_off(node: Node) -> bool:
+    if node.name == "select_n":
+        return node.inputs[0].facts.varies
+    if node.name in tables.KINKED:
+        return not all(
+            each.facts.varies or each.facts.constant == -math.inf for each in node.inputs
+        )
+    return node.name not in tables.SMOOTH and node.name not in ("library", "stop_gradient")
+
+
 def _stays_finite(node: Node, is_polynomial: bool) -> bool:
-    """Whether x has no say in the node's being finite, given that it has none for the inputs."""
+    """Whether x has no say in the node's being finite, given that it has none for the inputs.
+
+    A pole does not count, unless x can move some way and stay on it.
+    """
     if node.name == "select_n" and node.inputs[0].facts.varies:
         # A gap in the data must fix the test, or else spoil every branch.
         test, *branches = (each.facts.origins for each in node.inputs)
@@ -116,13 +130,17 @@ def _stays_finite(node: Node, is_polynomial: bool) -> bool:
     if is_polynomial or node.name in tables.TOTAL or node.within in tables.LIBRARY_TOTAL:
         return True
     first, last = node.inputs[0].facts, node.inputs[-1].facts
-    match node.name:
-        case "sqrt" | "log1p":
-            return first.lower >= 0
-        case "log" | "rsqrt" | "div":
-            return last.lower > 0
+    match node.within if node.name == "library" else node.name:
+        case "sqrt" | "log1p" | "xlog1py":
+            return last.lower >= 0
+        case "log" | "rsqrt" | "xlogy":
+            return last.lower > 0 or not last.varies or (last.lower >= 0 and not last.plateaus)
+        case "div" | "integer_pow" | "tan" | "lgamma" | "digamma":
+            return last.lower > 0 or not last.plateaus
+        case "pow" if first.varies:
+            return first.lower > 0 or (first.lower >= 0 and (last.lower >= 0 or not first.plateaus))
         case "pow":
-            return first.lower > 0 or (first.lower >= 0 and last.lower >= 0)
+            return first.lower >= 0 or not last.plateaus
     return False
 
 
@@ -196,6 +214,8 @@ def _lower(node: Node) -> float:
             return min(max(lowers[:2]), lowers[2])
         case "add" | "add_any" if min(lowers) > -math.inf:
             return sum(lowers)
+        case "sub" if plain(node.inputs[1]).name == "logistic":
+            return lowers[0] - 1
         case "mul" if min(lowers) > 0:
             return math.prod(lowers)
         case "reduce_sum" | "cumsum" if lowers[0] >= 0 and node.inputs[0].size:
@@ -232,7 +252,7 @@ def _output(node: Node) -> Facts:
             if index < carried:
                 facts = _either(facts, operation.inputs[constants + index].facts)
         elif operation.name == "cond" and operation.inputs[0].facts.varies:
-            facts = facts._replace(varies=True, affine=False, total=False)
+            facts = facts._replace(varies=True, affine=False, total=False, plateaus=True)
         elif operation.name == "custom_jvp_call" and operation.facts.moves:
             facts = facts._replace(varies=True, moves=True)
     elif operation.name == "lu" and not node.has(jnp.inexact):
@@ -256,6 +276,7 @@ def _either(first: Facts, second: Facts) -> Facts:
         moves=first.moves or second.moves,
         affine=first.affine and second.affine,
         total=first.total and second.total,
+        plateaus=first.plateaus or second.plateaus,
         lower=min(first.lower, second.lower),
     )
 

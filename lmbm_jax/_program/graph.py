@@ -33,7 +33,8 @@ class Facts(NamedTuple):
     varies: bool = False  # its value depends on x
     moves: bool = False  # and `jax.grad` sees that
     affine: bool = True
-    total: bool = True  # x does not decide whether it is finite
+    total: bool = True  # x does not decide whether it is finite, but for poles
+    plateaus: bool = False  # it may stay level while x moves, as a ramp does
     origins: frozenset["Node"] = frozenset()  # the inputs of its graph that it is made from
     lower: float = -math.inf  # no entry is below this
     constant: float | None = None  # every entry equals this

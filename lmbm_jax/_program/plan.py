@@ -162,7 +162,9 @@ def _nested(made_from: dict[Node, list[Node]]) -> set[Node]:
             return not varying[1]
         if node.name in tables.PRODUCTS:
             return sum(varying) == 1
-        return node.name in tables.LINEAR or node.name in ("input", "output")
+        if node.name == "output":  # with a rule, it stands for its operation
+            return bool(node.inputs[0].bodies) or node.inputs[0] in made_from[node]
+        return node.name in tables.LINEAR or node.name == "input"
 
     pending = [each for node, parts in made_from.items() if not is_linear(node) for each in parts]
     nested: set[Node] = set()

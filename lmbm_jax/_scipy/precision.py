@@ -16,7 +16,7 @@ from jax import lax
 from jax.extend import core
 from jaxtyping import Array, Float
 
-from lmbm_jax._call.trees import is_numeric, snapshot, split
+from lmbm_jax._call.trees import Skeleton, snapshot, with_arrays
 from lmbm_jax._program.equations import CALLS, bind, bodies, library_name, unpack, walk
 from lmbm_jax._program.replay import OPENABLE, opened, replay
 
@@ -52,11 +52,13 @@ def _widened(f: Function, x: np.ndarray, args: tuple[Any, ...]) -> Function | No
 
 
 def _trace(f: Function, x: np.ndarray, args: tuple[Any, ...]) -> tuple[core.ClosedJaxpr, Any]:
-    """The arrays in `args` reach f as JAX arrays, as they do in `solve`."""
-    arrays, skeleton = split(args, is_numeric)
-    inputs = list(map(snapshot, arrays))
-    run = jax.make_jaxpr(lambda x: f(x, *skeleton.fill(inputs)), return_shape=True)
-    jaxpr, shapes = run(snapshot(x))
+    """The arrays in `args` reach f as they do in `solve`."""
+
+    def attempt(inputs: list[Array], skeleton: Skeleton) -> Any:
+        run = jax.make_jaxpr(lambda x: f(x, *skeleton.fill(inputs)), return_shape=True)
+        return run(snapshot(x))
+
+    jaxpr, shapes = with_arrays(args, attempt)
     return jaxpr, jax.tree.structure(shapes)
 
 

@@ -210,7 +210,7 @@ SMOOTH = {
     **each(stats.truncnorm, "logpdf", lambda f, x: f(SHARES, x - 5, 5 + x[::-1], x / 9)),
     **each(stats.vonmises, "logpdf pdf", lambda f, x: f(DATA - x, positive(x))),
     **each(stats.wrapcauchy, "logpdf pdf", lambda f, x: f(SHARES, unit(x))),
-    **each(stats.bernoulli, "logpmf pmf", lambda f, x: f(BITS, unit(x))),
+    **each(stats.bernoulli, "cdf logpmf pmf", lambda f, x: f(BITS, unit(x))),
     **each(stats.binom, "logpmf pmf", lambda f, x: f(COUNTS, 3, unit(x))),
     **each(stats.betabinom, "logpmf pmf", lambda f, x: f(COUNTS, 3, positive(x), 1 + unit(x))),
     **each(stats.nbinom, "logpmf pmf", lambda f, x: f(COUNTS, positive(x), unit(other(x)))),
@@ -308,7 +308,6 @@ SMOOTHED_ANYWAY = {
 HIDDEN_ANYWAY = {
     "numpy.geomspace": lambda x: jnp.geomspace(unit(x[0]), 1 + unit(x[1]), 3),
     "numpy.ldexp": lambda x: jnp.ldexp(x + 5, COUNTS),
-    **each(stats.bernoulli, "cdf", lambda f, x: f(BITS, unit(x))),
     **each(stats.gennorm, "cdf", lambda f, x: f(positive(x), 1.0)),
 }
 

@@ -27,6 +27,11 @@ KINKS = {
     ),
     "plateau": lambda p: jnp.where(p[0] > T, p[2] * T, p[2] * p[0]),
     "decay": lambda p: jnp.where(p[0] > T, p[1], p[1] * jnp.exp(p[2] * (T - p[0]))),
+    "rise, then decay": lambda p: jnp.where(
+        p[0] > T, p[1] * (1 - 1 / jnp.exp(T)), (p[1] - p[1] * jnp.exp(-p[0])) * jnp.exp(p[0] - T)
+    ),
+    "erf": lambda p: jnp.where(p[0] > T, 0, jax.scipy.special.erf(T - p[0])),
+    "select": lambda p: jnp.select([p < 0, p < 1], [-p, p**2], 2 * p - 1),
     "integer times": lambda p: jnp.where(p[0] < LABELS, p[2] * (LABELS - p[0]), 0),
     "a knee for each column": lambda p: jnp.where(p[:2] < COLUMN, p[2:] * (COLUMN - p[:2]), 0),
     "two knees": two_knees,
@@ -64,6 +69,9 @@ JUMPS = {
     "step at a knee": lambda p: jnp.where(p[0] > T, p[1], p[2]),
     "lines that miss": lambda p: jnp.where(p[0] > T, p[2] * T, p[3] * T),
     "one time apart": lambda p: jnp.where(p[0] > T, T - p[0] + is_label(1.0, T), 0),
+    "power of zero": lambda p: jnp.where(p > 0, p + 0.0 ** jnp.square(T), 0),
+    "select": lambda p: jnp.select([p < 0, p < 1], [-p, p**2], 2 * p),
+    "test inside a branch": lambda p: jnp.where(p > 1, jnp.where(2 * p > 2, 5.0, p), p),
     "unsigned mask": lambda p: ((p > 0).astype(np.uint8) - 1) * (p + 1),
 }
 

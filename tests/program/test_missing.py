@@ -40,6 +40,10 @@ LOSSES = {
     "hypot": lambda x, a, y: jnp.hypot(a @ x, y - x[0]),
     "logistic": lambda x, a, y: optax.sigmoid_binary_cross_entropy(a @ x, y),
     "huber by where": lambda x, a, y: huber(a @ x - y),
+    "saturation": lambda x, a, y: (x[0] * a[:, 0] / (x[1] + a[:, 0]) - y) ** 2,
+    "power law": lambda x, a, y: jnp.abs(x[0] * y ** x[1] - a[:, 0]),
+    "softmax": lambda x, a, y: -y * nn.log_softmax(a * x)[:, 0],
+    "bernoulli": lambda x, a, y: -y * jnp.log(1 - nn.sigmoid(a @ x)),
     "transposed": lambda x, a, y: jnp.abs(a * x - y[:, None]).T.reshape(3, 1, -1).sum((0, 1)),
 }
 # These are tried with NaN behind a mask of the data.
@@ -128,6 +132,19 @@ def test_gaps_count_for_nothing(loss, way):
     assert_same(found, expected)
 
 
+@pytest.mark.slow
+def test_a_median_leaves_gaps_out():
+    """The places of the gaps shape the sorting network, so only its limit is the same."""
+
+    def f(x, a, y):
+        return jnp.nanmedian(jnp.abs(a @ x - y))
+
+    reading = Reading(f, X, np.where(SEEN[:, None], FEATURES, np.nan), TARGETS)
+    expected = run(jax.grad(f), X, FEATURES[SEEN], TARGETS[SEEN])
+    np.testing.assert_allclose(run(jax.grad(reading.exact), X), expected, rtol=1e-12)
+    np.testing.assert_allclose(run(jax.grad(reading.smoothed), X, 1e-7), expected, rtol=1e-7)
+
+
 def test_a_filter_skips_missing_observations():
     def f(x, observations):
         def step(level, y):
@@ -170,7 +187,8 @@ def test_a_test_that_nan_fails_leaves_it_out(hinge):
     "f",
     [
         jnp.log,
-        lambda x: 1 / x,
+        lambda x: nn.relu(x) / nn.relu(x),
+        lambda x: x**1.5 + 1,
         lambda x: jnp.where(x > 0, x, np.nan),
         lambda x: jnp.where(x > 0, x * TARGETS[:3], 0) + 1,
     ],

@@ -146,4 +146,4 @@ def test_a_sparse_product_shows_its_band(kind):
         return jnp.abs(matrix @ x).sum() + jnp.sum((x[1:] - x[:-1]) ** 2)
 
     form = structure_of(objective_of(f, x=np.zeros(matrix.shape[1]))).form
-    assert isinstance(form, Banded) and form.width == 3
+    assert isinstance(form, Banded) and form.half_width == 3

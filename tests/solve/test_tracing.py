@@ -313,11 +313,16 @@ class Level(enum.IntEnum):
         (lambda w: 3 if isinstance(w, float) else 5, 0.5),
         (lambda w: (w + 1e-9 - w) * 1e9, 1.0),
         (lambda names: len(names[0]), np.array(["abc"])),
+        (lambda n: len(range(n)), np.int64(3)),
+        (lambda n: jnp.ones(n).sum(), np.int64(3)),
+        (lambda w: 3 if w > 0 else 5, np.float64(0.5)),
+        (lambda data: np.log(data).sum(), np.array([2.0, 3.0])),
+        (lambda mask: jnp.arange(3.0)[mask].sum(), np.array([True, False, True])),
     ],
 )
 def test_python_values_mean_what_they_mean_in_python(use, argument, dtype):
     objective = objective_of(lambda x, given: use(given) * x[1], argument)
-    assert value_of(objective) == pytest.approx(use(argument), rel=1e-6)
+    assert value_of(objective) == pytest.approx(float(use(argument)), rel=1e-6)
 
 
 def test_a_changed_derivative_rule_is_another_program():
@@ -365,7 +370,7 @@ def test_an_imaging_prior_reads_a_global_anew(monkeypatch):
     image = np.zeros((4, 6))
     for centre in (CENTRE, -CENTRE):
         monkeypatch.setitem(globals(), "target", centre)
-        restored = lmbm_jax.imaging.denoise(image, 1.0, prior=prior)
+        restored = lmbm_jax.imaging.denoise(image, 1.0, prior=prior).x
         np.testing.assert_allclose(restored, image + centre / 2, atol=1e-2)
 
 
