@@ -62,6 +62,7 @@ def test_success_at_a_minimum():
     assert result.fun == pytest.approx(1, abs=1e-5)
 
 
+@pytest.mark.slow
 def test_the_steps_are_those_of_solve():
     # At a kink the last bit picks the subgradient, so both get each number from the same code.
     def pair(x):
@@ -233,6 +234,7 @@ def test_a_value_in_float32_is_noticed():
     assert "less than float64" in result.message
 
 
+@pytest.mark.slow
 def test_bounds_in_each_of_scipys_forms():
     pairs = [(0.2, None), (None, -0.5), (0.1, 0.1), (None, None)]
     lower, upper = [0.2, -np.inf, 0.1, -np.inf], [np.inf, -0.5, 0.1, np.inf]

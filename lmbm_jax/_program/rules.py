@@ -10,7 +10,15 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from lmbm_jax._program import library, orders, smoothing, sparse, stiffening, subgradients, tables
+from lmbm_jax._program import (
+    compressed,
+    library,
+    orders,
+    smoothing,
+    stiffening,
+    subgradients,
+    tables,
+)
 from lmbm_jax._program.branches import indicator_rule, where_rule
 from lmbm_jax._program.facts import exponent, off_domain, plain, unspread
 from lmbm_jax._program.graph import Node
@@ -302,4 +310,4 @@ _RULES: dict[str, Callable[[Node], Rule | None]] = {
     "slice": _end_of_spectrum,
     "split_at": _split_at,
     "sqrt": _root,
-} | dict.fromkeys(sparse.OPERATIONS, sparse.plain_rule)
+} | dict.fromkeys(compressed.OPERATIONS, compressed.plain_rule)

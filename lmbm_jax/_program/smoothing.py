@@ -105,7 +105,7 @@ def _shares_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
 def maximum(width: Array, a: Array, b: Array) -> Array:
     """(a + b + sqrt((a − b)² + μ²))/2."""
     lead = difference(a, b)
-    # Inside a scan, JAX differentiates the bodies here too. At a tie, they side with a, as |d| does.
+    # In a scan, JAX differentiates these bodies too. At a tie they side with a, as |d| does.
     return jnp.where(lead >= 0, a, b) + _lesser_share(width, lead) * length(width, lead)
 
 
