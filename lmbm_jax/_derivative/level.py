@@ -65,6 +65,11 @@ class Level(NamedTuple):
         inputs = self._inputs(objective, None, change)
         return jax.jvp(lambda i: self._value(objective, i, self.x), (inputs,), (change,))[1]
 
+    def slopes(self, objective: Objective, changing: Inputs) -> Vector:
+        """Of the copy's value, in each array that changes."""
+        inputs = self._inputs(objective, None, changing._replace(box=None))
+        return tuple(jax.tree.leaves(jax.grad(lambda i: self._value(objective, i, self.x))(inputs)))
+
     def bend(self, objective: Objective, change: Inputs, move: Vector) -> Value:
         """The second derivative of the copy, along changes of the inputs and of x."""
         change = change._replace(box=None)

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jaxtyping import Array
 
 from lmbm_jax._algebra import vector
 from lmbm_jax._algebra.box import restrict
@@ -70,6 +71,28 @@ def respond(
         zero = jnp.sum(jnp.where(False, jnp.real(leaf), 0)).astype(zeros[0].dtype)
         zeros = each(lambda block, zero=zero: jnp.full_like(block, zero), zeros)
     return lax.custom_linear_solve(system, (change, zeros), forward, backward)[1]
+
+
+def is_value_settled(
+    objective: Objective, task: Task, fine: Level, coarse: Level, change: Inputs
+) -> Flag:
+    """Whether both levels give the least value the same slopes.
+
+    A slope of 0 has no size to be compared with. So the coarse point also meets the fine widths.
+    """
+    levels = jax.tree.map(lambda *all: jnp.stack(all), fine, coarse, fine._replace(x=coarse.x))
+
+    def agrees(slopes: Array) -> Flag:
+        def is_within(part: Array, whole: Array, share: float) -> Flag:
+            return linear.is_within((jnp.abs(part),), (jnp.abs(whole),), share)
+
+        fine, coarse, mixed = slopes
+        is_small = is_within(coarse - fine, jnp.abs(fine) + jnp.abs(mixed - fine) / 50, AGREEMENT)
+        is_rounding = is_within(mixed - coarse, coarse - fine, AGREEMENT)
+        return is_small | is_rounding | is_within(fine, coarse, 2 / shrinkage(task.epsilon))
+
+    slopes = lax.map(lambda level: level.slopes(objective, change), levels)
+    return jnp.array([agrees(each) for each in slopes if each.size], bool).all()
 
 
 def _agree(fine: Vector, coarse: Vector, factor: int) -> Flag:

@@ -109,7 +109,9 @@ def _tangent(
 
     # The free variables have no slope, so the change of the value is complete without theirs.
     held = _held_change(objective, grounds.free_variables(task, path, last), sharpest, box_change)
-    value_change = sharpest.slope(objective, Inputs(data_change, None, held))
+    inputs = Inputs(data_change, None, held)
+    is_settled = response.is_value_settled(objective, task, sharpest, wider, inputs)
+    value_change = nan_unless(is_settled, sharpest.slope(objective, inputs))
 
     pairs = zip(objective.data, data_change, strict=True)
     changing = [None if change is None or outcome.averages_ties else a for a, change in pairs]

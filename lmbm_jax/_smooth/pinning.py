@@ -55,6 +55,7 @@ def _on_bounds(box: boxes.Box, x: Vector, share: Scalar, length: Scalar) -> Vect
 
     def move(x: Array, lower: Array, upper: Array) -> Array:
         radius = share * jnp.minimum(upper - lower, length)
-        return jnp.where(x - lower <= radius, lower, jnp.where(upper - x <= radius, upper, x))
+        raised = jnp.where(upper - x <= radius, jnp.maximum(x, upper), x)
+        return jnp.where(x - lower <= radius, jnp.minimum(x, lower), raised)
 
     return each(move, boxes.clip(box, x), box.lower, box.upper)
