@@ -18,7 +18,8 @@ from lmbm_jax._call.objective import Objective
 from lmbm_jax._call.trees import is_traced
 from lmbm_jax._program import Program
 from lmbm_jax._program.sparsity import hessian_pattern
-from lmbm_jax._smooth.pace import SMALL, least_patience
+from lmbm_jax._smooth.pace import least_patience
+from lmbm_jax._smooth.state import SMALL
 
 # A band may be this wide at any size. A wider one must keep to so many entries, and its
 # factorization to so many operations.
@@ -82,7 +83,9 @@ def _choose(program: Program, layout: Layout, data: Callable[[int], Any]) -> Str
             form = Banded(order, places, width, max(1, BAND_BATCH // breadth))
             return Structure(form, np.int32(patience))
         if size <= Dense.LARGEST:
-            patience = min(40 + size // 2, MOST_PATIENCE)
+            # A batch of products reads the data once, but pays for each entry of each value.
+            share = breadth / (breadth + _data_size(program) + 64 * size)
+            patience = min(40 + int(size * max(0.5, 3 * share)), MOST_PATIENCE)
             return Structure(Dense(max(1, DENSE_BATCH // breadth)), np.int32(patience))
     return Structure(Diagonal(), np.int32(MOST_PATIENCE))
 
@@ -120,6 +123,11 @@ def _band(
 def _size(layout: Layout) -> int:
     pairs = zip(layout.shapes, layout.dtypes, strict=True)
     return sum(math.prod(shape) * (1 + (dtype.kind == "c")) for shape, dtype in pairs)
+
+
+def _data_size(program: Program) -> int:
+    listing = program.listing
+    return sum(getattr(each.aval, "size", 1) for each in listing.constants + listing.inputs)
 
 
 def _breadth(program: Program, layout: Layout) -> int:

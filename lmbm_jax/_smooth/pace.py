@@ -9,13 +9,12 @@ from lmbm_jax._algebra import vector
 from lmbm_jax._algebra.forms import Dense
 from lmbm_jax._algebra.vector import Flag, each
 from lmbm_jax._smooth import accuracy, barrier
-from lmbm_jax._smooth.state import Pace, State
+from lmbm_jax._smooth.state import SMALL, Pace, State
 from lmbm_jax._smooth.verdict import Verdict
 from lmbm_jax._task import Count, Task
 
-# Newton steps in one stage, after which quasi-Newton steps get another turn, unless x is so small
-# that both cost about the same.
-NEWTON_STEPS, SMALL = 50, 128
+# Newton steps in one stage, after which quasi-Newton steps get another turn, unless x is small.
+NEWTON_STEPS = 50
 # The steps that must go downhill after a bold one has failed.
 CAUTION = 5
 # Stages in a row that may fail to lower the error.
@@ -47,7 +46,9 @@ def following(task: Task, state: State, verdict: Verdict, patience: Count, can_v
     enters |= ~verdict.is_done & (steps >= patience << old.doublings)
     enters &= old.has_curvature & ~old.is_curved & ~verdict.is_lost
     is_broken = old.is_curved & jnp.isinf(state.evidence.decrement) & ~verdict.is_lost & (steps > 0)
-    is_tired = old.is_curved & (steps >= NEWTON_STEPS) & ~verdict.is_settled & (size > SMALL)
+    # Damping beyond the diagonal leaves no more than a step along the gradient, at Newton's price.
+    is_tired = (steps >= NEWTON_STEPS) | ((old.damping > 1) & (steps > 1))
+    is_tired &= old.is_curved & ~verdict.is_settled & (size > SMALL)
     is_tired &= ~verdict.is_adrift
     pace = replace(
         old,

@@ -22,6 +22,8 @@ Widths = Float[Array, " slots"]
 
 # The steps whose gains are remembered.
 WINDOW = 256
+# With up to so many variables, both kinds of step cost about the same.
+SMALL = 128
 
 
 class Shares(NamedTuple):

@@ -4,9 +4,10 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
+from lmbm_jax._algebra import vector
 from lmbm_jax._algebra.vector import Flag, Scalar, ratio
 from lmbm_jax._smooth import accuracy, barrier, evidence
-from lmbm_jax._smooth.state import Estimate, Shares, State, Widths
+from lmbm_jax._smooth.state import SMALL, Estimate, Shares, State, Widths
 from lmbm_jax._task import Task, Value
 
 # A stage has settled when its decrement is below this share of its gap: as a Newton step gives it,
@@ -42,7 +43,9 @@ def judge(task: Task, state: State, value: Value, sites: Shares) -> Verdict:
     hidden, allowed = accuracy.resolution(task, state), accuracy.allowed(state, task)
     error = gap + known.decrement + hidden
 
-    aim = jnp.clip(2 * hidden, AIM * accuracy.allowed(state, task, task.tol), allowed)
+    # Where Newton steps cost little, a small minimum is told from 0 for as long as possible.
+    zero = task.tol if vector.size(state.x) <= SMALL else accuracy.ZERO
+    aim = jnp.clip(2 * hidden, AIM * accuracy.allowed(state, task, zero), allowed)
     aim = jnp.where(is_curved, aim, allowed)
     is_settled = known.decrement <= wanted(gap, jnp.maximum(aim, hidden), is_curved)
     is_settled &= is_finite & (known.is_sure | ~is_curved)
@@ -101,7 +104,7 @@ def estimate(state: State, verdict: Verdict, is_over: Flag, forgets: Flag) -> Es
     known = jnp.where(verdict.is_refuted | forgets, jnp.inf, old.error)
     counts = verdict.is_settled | (verdict.is_stuck & state.evidence.is_sure)
     is_better = counts & ~verdict.is_lost & ~forgets & (verdict.error < known)
-    helps = is_better & (verdict.error < 0.7 * known)
+    helps = is_better & (verdict.error < 0.9 * known)
     is_futile = is_over & ~verdict.is_done
     # Noise can leave the best value further below this one than the error.
     above = jnp.where(is_better, verdict.value, state.best.value) - state.best.value
