@@ -51,7 +51,8 @@ def coefficients(listing: Listing) -> list[Place]:
 
 
 def _is_real(atom: Any) -> bool:
-    is_float = isinstance(atom, core.Literal) and jnp.issubdtype(atom.aval.dtype, jnp.floating)
+    aval: Any = atom.aval
+    is_float = isinstance(atom, core.Literal) and jnp.issubdtype(aval.dtype, jnp.floating)
     return is_float and bool(np.isfinite(atom.val))
 
 

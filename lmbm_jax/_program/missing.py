@@ -150,9 +150,8 @@ def _held(value: Any) -> Any:
 
 
 def _either(masks: Sequence[Kept]) -> Any:
-    if not masks or any(each is None for each in masks):
-        return None
-    return functools.reduce(jnp.logical_or, masks)
+    arrays = [each for each in masks if each is not None]
+    return functools.reduce(jnp.logical_or, arrays) if 0 < len(arrays) == len(masks) else None
 
 
 def _narrowed(kept: Kept, shape: tuple[int, ...]) -> Kept:

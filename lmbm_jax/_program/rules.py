@@ -310,4 +310,5 @@ _RULES: dict[str, Callable[[Node], Rule | None]] = {
     "slice": _end_of_spectrum,
     "split_at": _split_at,
     "sqrt": _root,
-} | dict.fromkeys(compressed.OPERATIONS, compressed.plain_rule)
+    **dict.fromkeys(compressed.OPERATIONS, compressed.plain_rule),
+}

@@ -228,9 +228,10 @@ class _Reader:
             params["transpose"] if "transpose" in params else 0 in params["dimension_numbers"][0][0]
         )
         targets, sources = ends[::-1] if is_transposed else ends
-        (count,) = equation.outvars[0].aval.shape
-        real = (targets < count) & (sources < shapes[3][0])
-        return self._gathered(inputs[3].rows, targets[real], sources[real], count)
+        result: Any = equation.outvars[0].aval
+        real = (targets < result.size) & (sources < shapes[3][0])
+        assert inputs[3].rows is not None
+        return self._gathered(inputs[3].rows, targets[real], sources[real], result.size)
 
     def _convolution(
         self, equation: core.JaxprEqn, inputs: list[_Value], shapes: list[Any]
