@@ -77,6 +77,8 @@ class Interpreter(NamedTuple):
                 return with_slope(written, model) if self.widths is None else model
 
         for node in graph.nodes:
+            if node.dtype is None and not node.equation.effects:
+                continue  # its results ask for it, unless rules replace them all
             if not (self.stiff and node.name.startswith("debug_")):  # a Hessian is no evaluation
                 value(node)
         kept = self.plan.masks.kept(graph, value) if distances else {}

@@ -78,7 +78,8 @@ def test_a_smooth_function_has_two_true_derivatives(name):
     )
     assert misfit(values, slopes) < (1e-6 if name in catalogue.SMOOTH else STEP / 4)
     assert misfit(slopes, curvatures) < (1e-6 if name in catalogue.SMOOTH else 1)
-    np.testing.assert_allclose(values, written, rtol=1e-9, atol=1e-9)
+    rounding = 1e-5 if name == "nn.dot_product_attention" else 1e-9  # its softmax is in float32
+    np.testing.assert_allclose(values, written, rtol=rounding, atol=rounding)
 
 
 @pytest.mark.slow

@@ -8,7 +8,7 @@ import scipy
 from jax.experimental import sparse
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
-from jax.scipy import stats
+from jax.scipy import special, stats
 
 import lmbm_jax
 from lmbm_jax._algebra.forms import Banded
@@ -103,6 +103,19 @@ def test_a_probit_fit_succeeds():
     solution = lmbm_jax.solve(loss, np.zeros(4), (stats.norm.cdf, jnp.log))
     other = scipy.optimize.minimize(loss, np.zeros(4), (scipy.stats.norm.cdf, np.log))
     assert solution.success and float(solution.fun) == pytest.approx(other.fun, rel=1e-6)
+
+
+@pytest.mark.slow
+def test_an_exponential_integral_serves_newton_steps():
+    times = np.geomspace(1, 100, 12)
+    drawdown = 2 * scipy.special.exp1(3 / times)
+
+    def f(p):
+        return jnp.sum((p[0] * special.exp1(jnp.exp(p[1]) / times) - drawdown) ** 2) + 1
+
+    solution = lmbm_jax.solve(f, np.array([1.0, 0]), tol=1e-10)
+    assert solution.success
+    np.testing.assert_allclose(solution.x, [2, np.log(3)], rtol=1e-4)
 
 
 @pytest.mark.slow
