@@ -29,7 +29,7 @@ def solve(
     jac: bool = False,
     max_evaluations: ArrayLike = settings.MAX_EVALUATIONS,
     tol: ArrayLike | None = None,
-    memory: int = settings.MEMORY,
+    memory: int | None = None,
     smoothing: bool = True,
     bounds: Bounds | None = None,
     history: bool = False,
@@ -54,6 +54,7 @@ def solve(
         tol: The relative accuracy wanted in f: by default 1e-6 in float64 and 1e-4 in float32.
             With 0, the run goes on until the budget ends or no step can help.
         memory: The number of correction pairs kept. Each takes two arrays the size of x.
+            By default it is 15, and a black box of up to 512 variables gets a full matrix.
         smoothing: Whether to find the kinks of `f` and minimize smoothed copies first. False is
             the paper's method alone.
         bounds: (lower, upper), each a scalar or a tree like `x0`. None or ±inf leaves a side

@@ -67,7 +67,7 @@ def init(
     jac: bool = False,
     max_evaluations: ArrayLike = settings.MAX_EVALUATIONS,
     tol: ArrayLike | None = None,
-    memory: int = settings.MEMORY,
+    memory: int | None = None,
     smoothing: bool = True,
     bounds: Bounds | None = None,
     history: bool = False,

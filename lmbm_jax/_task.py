@@ -25,6 +25,7 @@ class Task(eqx.Module):
     box: Box | None
     options: Options = eqx.field(static=True)
     epsilon: float = eqx.field(static=True)  # of the coarsest float type in x and f
+    full_matrix: bool = eqx.field(static=True, default=False)  # for the Bundle engine
 
 
 class Best(eqx.Module):

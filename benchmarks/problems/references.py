@@ -18,6 +18,7 @@ from scipy import sparse
 from benchmarks.problems import BOUNDED, HELD_OUT, bounded, held_out, images, raw, yardstick
 from benchmarks.problems.case import OPTIMA_FILE, Case
 from benchmarks.problems.field import FIELD
+from benchmarks.problems.small import HELD_BACK, PRACTICE
 from benchmarks.problems.unseen import UNSEEN
 
 
@@ -143,7 +144,9 @@ def main() -> None:
     *_, signal = held_out.phase_data()
     optima["phase_retrieval"] = float(held_out.phase_retrieval().f(jnp.asarray(signal)))
     OPTIMA_FILE.write_text(json.dumps(optima, indent=2) + "\n")
-    optima = {name: build().reference() for name, build in (FIELD | UNSEEN).items()}
+    optima = {
+        name: build().reference() for name, build in (FIELD | UNSEEN | PRACTICE | HELD_BACK).items()
+    }
     raw.OPTIMA_FILE.write_text(json.dumps(optima, indent=2) + "\n")
 
 

@@ -2,15 +2,14 @@
 
 import equinox as eqx
 import jax.numpy as jnp
-from jax import lax
 
 from lmbm_jax import _options as constants
 from lmbm_jax._algebra import box as boxes
 from lmbm_jax._algebra import vector
-from lmbm_jax._algebra.vector import Flag, Scalar, Vector, dot, ratio
+from lmbm_jax._algebra.vector import Scalar, Vector, dot, ratio
 from lmbm_jax._bundle.state import State
 from lmbm_jax._status import Code, Kind, Status, first_of, is_status
-from lmbm_jax._task import Count, Oracle, Task, Value
+from lmbm_jax._task import Count, Task, Value
 
 # The paper's search ends in exact arithmetic and with true subgradients. This ends it otherwise.
 MAX_TRIALS = 40
@@ -141,15 +140,3 @@ def _interpolate(
     share = jnp.where(jnp.isfinite(trial.gain), tangents, parabola)
     share = jnp.where(lower > 0, 0.5, jnp.clip(jnp.nan_to_num(share), margin, 1 - margin))
     return lower + share * (upper - lower)
-
-
-def is_searching(search: Search) -> Flag:
-    return search.outcome == Kind.SEARCHING
-
-
-def run(oracle: Oracle, state: State, task: Task) -> Search:
-    def try_point(search: Search) -> Search:
-        point = point_at(state, task, search.step_size)
-        return judge(state, task, search, point, *oracle(point))
-
-    return lax.while_loop(is_searching, try_point, begin(state))

@@ -9,7 +9,6 @@ from jaxtyping import DTypeLike
 from lmbm_jax._algebra import box as boxes
 from lmbm_jax._algebra import pairs as memory
 from lmbm_jax._algebra.box import Box, Free
-from lmbm_jax._algebra.branching import choose
 from lmbm_jax._algebra.pairs import Pairs, Products, Projection
 from lmbm_jax._algebra.vector import Flag, Scalar, Vector, each, zeros_like
 from lmbm_jax._bundle.metric import Metric
@@ -144,8 +143,3 @@ def inherit(fresh: State, old: State) -> State:
 
 def clear_memory(state: State, now: Flag) -> State:
     return replace(state, products=memory.forget(state.products, now))
-
-
-def lowest(state: State) -> Best:
-    """The best point seen."""
-    return choose(state.best.value < state.value, state.best, Best(state.x, state.value))

@@ -9,17 +9,12 @@ from lmbm_jax._bundle import direction, line_search, stopping, units, update
 from lmbm_jax._bundle.line_search import Search
 from lmbm_jax._bundle.state import State, clear_memory
 from lmbm_jax._status import Kind, Status, first_of, is_status
-from lmbm_jax._task import Oracle, Report, Task, remember, start_status
+from lmbm_jax._task import Report, Task, remember, start_status
 
 # A serious step ends on a steep slope if this share of the slope at its start is left.
 STEEP = 0.5
 # Where f shows no curvature, (14) says nothing, and ϑ grows by this factor.
 LINEAR_GROWTH = 4
-
-
-def step(oracle: Oracle, state: State, task: Task) -> State:
-    """Assumes that the state is running, with an evaluation left."""
-    return conclude(state, task, line_search.run(oracle, state, task))
 
 
 def conclude(state: State, task: Task, search: Search) -> State:

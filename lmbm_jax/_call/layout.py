@@ -34,6 +34,12 @@ class Layout:
         wide = any(jnp.finfo(dtype).bits > 32 for dtype in self.dtypes)
         return np.dtype(np.float64 if wide else np.float32)
 
+    @property
+    def size(self) -> int:
+        """The number of real variables."""
+        leaves = zip(self.shapes, self.dtypes, strict=True)
+        return sum(math.prod(shape) * (1 + _is_complex(dtype)) for shape, dtype in leaves)
+
     def pack(self, leaves: Sequence[Array]) -> Vector:
         packed, blocks = [], []
         for leaf, dtype, apart in zip(leaves, self.dtypes, self.apart, strict=True):

@@ -41,7 +41,7 @@ def prepare(
     jac: bool,
     max_evaluations: ArrayLike,
     tol: ArrayLike | None,
-    memory: int,
+    memory: int | None,
     smoothing: bool,
     bounds: Bounds | None,
     history: bool,
@@ -52,7 +52,7 @@ def prepare(
     if callable(jac):
         raise TypeError("`jac` is True or False. With True, `f` returns (value, subgradient).")
     has_aux, jac = settings.flag("has_aux", has_aux), settings.flag("jac", jac)
-    smoothing, memory = settings.flag("smoothing", smoothing), settings.count("memory", memory)
+    smoothing, capacity = settings.flag("smoothing", smoothing), settings.memory_of(memory)
     history = settings.flag("history", history)
     rows = settings.count("max_evaluations", max_evaluations) if history else 0
 
@@ -68,6 +68,10 @@ def prepare(
     if reserve:
         task = replace(task, max_evaluations=task.max_evaluations - reserve)
     slots = objective.sites if smoothing and objective.suits_stages else None
+    # After stages that see every kink, the Bundle engine only polishes, on their pairs.
+    if (slots is None or not objective.is_transparent) and not any(given.layout.apart):
+        size = given.layout.size
+        task = replace(task, full_matrix=settings.suits_full_matrix(size, memory, options))
     start = None if wide is None else variables
-    problem = Problem(objective, given if reserve else None, start, task, memory, slots, rows)
+    problem = Problem(objective, given if reserve else None, start, task, capacity, slots, rows)
     return problem, variables, frame

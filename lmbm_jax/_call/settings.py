@@ -15,6 +15,8 @@ from lmbm_jax._task import Task
 
 MAX_EVALUATIONS = 20_000
 MEMORY = 15
+# Up to this many variables, the Bundle engine holds its metric whole.
+FULL_MATRIX = 512
 OPTIONS = Options()
 # Counts are int32, and need some room above the budget.
 _LARGEST_BUDGET = 2**30
@@ -48,6 +50,15 @@ def task_of(
     return Task(
         jnp.asarray(tol, dtype), jnp.asarray(max_evaluations, jnp.int32), box, options, epsilon
     )
+
+
+def memory_of(memory: Any) -> int:
+    return MEMORY if memory is None else count("memory", memory)
+
+
+def suits_full_matrix(size: int, memory: int | None, options: Options) -> bool:
+    """Whoever sets the paper's constants asks for the paper's method."""
+    return size <= FULL_MATRIX and memory is None and options == OPTIONS
 
 
 def default_tol(epsilon: float) -> float:

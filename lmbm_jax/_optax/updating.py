@@ -134,7 +134,7 @@ def _resumed(old: Run, afresh: Callable[[], Run], new_problem: Flag, new_goal: F
     starts_over = ~old.is_running & (new_problem | new_goal | moved)
     run = relay.moved_to(old, fresh.position.x, moved)
     if old.smooth is None:
-        assert old.bundle is not None and fresh.bundle is not None
+        assert isinstance(old.bundle, states.State) and isinstance(fresh.bundle, states.State)
         run = choose(new_problem, Run(None, states.inherit(fresh.bundle, old.bundle), None), run)
     else:
         starts_over |= new_problem

@@ -3,15 +3,12 @@
 Where the limits fall has no effect on a run.
 """
 
-from dataclasses import replace
-
 import jax.numpy as jnp
 from jax import lax
 
 from lmbm_jax._algebra.branching import any_lane, in_lanes, when
 from lmbm_jax._algebra.vector import Flag
-from lmbm_jax._bundle import state as bundle_states
-from lmbm_jax._bundle import step as bundle_steps
+from lmbm_jax._bundle import engine
 from lmbm_jax._call.objective import Objective
 from lmbm_jax._call.structure import Structure
 from lmbm_jax._run import history as histories
@@ -25,7 +22,7 @@ from lmbm_jax._status import Kind, Status, is_status
 from lmbm_jax._task import Count, Report, Task
 
 Staged = tuple[State, History | None]
-Bundled = tuple[bundle_states.State, History | None]
+Bundled = tuple[engine.State, History | None]
 
 
 def both(
@@ -102,19 +99,19 @@ def bundle(objective: Objective, task: Task, run: Run, limit: Count) -> Run:
     earlier = 0 if run.smooth is None else run.smooth.evaluations
     is_due = True if run.smooth is None else relay.is_due(run.smooth)
 
-    def may_step(state: bundle_states.State) -> Flag:
+    def may_step(state: engine.State) -> Flag:
         is_running = is_status(state.status, Status.RUNNING)
         return is_due & is_running & (earlier + state.evaluations < limit)
 
     def step(old: Bundled) -> Bundled:
-        state, history = bundle_steps.step(objective.exact, old[0], own_task), old[1]
+        state, history = engine.step(objective.exact, old[0], own_task), old[1]
         if history is not None:
             measures = state.direction.desired_decrease, state.stationarity
             counted = earlier + state.evaluations
             history = histories.record(history, state.value, counted, state.report, *measures, 0.0)
-        bare = [(replace(each[0], pairs=None), each[1]) for each in ((state, history), old)]
+        bare = [(engine.with_pairs(each[0], None), each[1]) for each in ((state, history), old)]
         kept, history = in_lanes(may_step(old[0]), *bare)
-        return replace(kept, pairs=state.pairs), history
+        return engine.with_pairs(kept, engine.pairs_of(state)), history
 
     ended = lax.while_loop(lambda each: any_lane(may_step(each[0])), step, (start, run.history))
     return relay.handed_back(objective, task, run, *ended)

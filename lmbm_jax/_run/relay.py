@@ -11,6 +11,7 @@ from lmbm_jax._algebra import box as boxes
 from lmbm_jax._algebra import vector
 from lmbm_jax._algebra.branching import choose, when
 from lmbm_jax._algebra.vector import Flag, Scalar, Vector
+from lmbm_jax._bundle import engine
 from lmbm_jax._bundle import state as bundle_states
 from lmbm_jax._call import bounds
 from lmbm_jax._call.layout import at_least_single
@@ -43,7 +44,7 @@ class Run(eqx.Module):
 
     smooth: smooth_states.State | None  # None for the paper's method alone
     # None until it is needed or `with_both` is called. It borrows the pairs of `smooth`.
-    bundle: bundle_states.State | None
+    bundle: engine.State | None
     history: History | None
 
     @property
@@ -84,6 +85,7 @@ class Run(eqx.Module):
     def capacity(self) -> int:
         """The number of correction pairs."""
         first = self._engines[0]
+        assert not isinstance(first, engine.Full)
         products = (
             first.memory.products if isinstance(first, smooth_states.State) else first.products
         )
@@ -99,13 +101,13 @@ class Run(eqx.Module):
 
     @property
     def best(self) -> Best:
-        first, second = self.smooth, self.bundle and bundle_states.lowest(self.bundle)
+        first, second = self.smooth, self.bundle and engine.lowest(self.bundle)
         if first is None or second is None:
             return second or self._engines[0].best
         return choose(self.is_handed_over & (second.value < first.best.value), second, first.best)
 
     @property
-    def _engines(self) -> tuple[smooth_states.State | bundle_states.State, ...]:
+    def _engines(self) -> tuple[smooth_states.State | engine.State, ...]:
         return tuple(each for each in (self.smooth, self.bundle) if each is not None)
 
 
@@ -122,7 +124,7 @@ def begin(
     x, dtype = vector.select(valid, boxes.clip(task.box, x), x), at_least_single(value_dtype)
     history = histories.empty(rows, dtype, x[0].dtype) if rows else None
     if slots is None:
-        state = bundle_states.init(x, memory, dtype, task.box)
+        state = engine.init(x, task, memory, dtype)
         return Run(None, replace(state, x=x, best=replace(state.best, x=x), status=status), history)
     return Run(replace(smooth_states.init(x, memory, dtype, slots), status=status), None, history)
 
@@ -139,7 +141,7 @@ def with_both(task: Task, run: Run) -> Run:
     return replace(run, bundle=_successor(task, run.smooth))
 
 
-def handed_over(task: Task, run: Run) -> tuple[bundle_states.State, Task]:
+def handed_over(task: Task, run: Run) -> tuple[engine.State, Task]:
     """The state from which the Bundle engine goes on, and its task."""
     smooth, bundle = run.smooth, run.bundle
     if smooth is None:
@@ -147,20 +149,21 @@ def handed_over(task: Task, run: Run) -> tuple[bundle_states.State, Task]:
         return bundle, task
     fresh = _successor(task, smooth)
     bundle = fresh if bundle is None else choose(bundle.evaluations > 0, bundle, fresh)
+    budget = task.max_evaluations - smooth.evaluations
+    is_polish = smooth.estimate.is_limited & (task.tol > 0)
+    budget = jnp.where(is_polish, jnp.minimum(budget, POLISH + smooth.evaluations // 2), budget)
+    task = replace(task, max_evaluations=budget)
+    if isinstance(bundle, engine.Full):
+        return bundle, task
     # Under `vmap`, an engine also steps the lanes that are with the other, and writes to the spare
     # slot of their pairs. So both must take the same slot for spare.
     spare = jnp.where(bundle.evaluations > 0, bundle.products.spare, smooth.memory.products.spare)
     bundle = replace(bundle, products=replace(bundle.products, spare=spare))
-    budget = task.max_evaluations - smooth.evaluations
-    is_polish = smooth.estimate.is_limited & (task.tol > 0)
-    budget = jnp.where(is_polish, jnp.minimum(budget, POLISH + smooth.evaluations // 2), budget)
-    return replace(bundle, pairs=smooth_states.with_new_pairs(smooth).memory.pairs), replace(
-        task, max_evaluations=budget
-    )
+    return replace(bundle, pairs=smooth_states.with_new_pairs(smooth).memory.pairs), task
 
 
 def handed_back(
-    objective: Objective, task: Task, run: Run, bundle: bundle_states.State, history: History | None
+    objective: Objective, task: Task, run: Run, bundle: engine.State, history: History | None
 ) -> Run:
     """The run with the Bundle engine's new state."""
     if (smooth := run.smooth) is None:
@@ -171,27 +174,30 @@ def handed_back(
     if objective.is_transparent:
         # The paper's test cannot overrule the curvature, nor see what rounding hid from it.
         is_over = is_status(status, Status.CONVERGED) | is_status(status, Status.STALLED)
-        lowest = jnp.minimum(bundle_states.lowest(bundle).value, smooth.best.value)
+        lowest = jnp.minimum(engine.lowest(bundle).value, smooth.best.value)
         error = accuracy.error_at(smooth.estimate, lowest)
         is_over &= smooth.estimate.is_limited | (jnp.isfinite(error) & smooth.evidence.is_sure)
         accepts = is_over & accuracy.accepts(smooth, task, lowest)
         status = first_of((accepts, Status.CONVERGED), (is_over, Status.STALLED), default=status)
+    if isinstance(bundle, engine.Full):
+        return Run(smooth, replace(bundle, status=status), history)
     products = replace(smooth.memory.products, spare=bundle.products.spare)
     smooth = replace(smooth, memory=replace(smooth.memory, pairs=bundle.pairs, products=products))
     return Run(smooth, replace(bundle, pairs=None, status=status), history)
 
 
-def _successor(task: Task, smooth: smooth_states.State) -> bundle_states.State:
+def _successor(task: Task, smooth: smooth_states.State) -> engine.State:
     capacity = Run(smooth, None, None).capacity
-    state = bundle_states.init(smooth.best.x, capacity, smooth.value.dtype, task.box)
+    state = engine.init(smooth.best.x, task, capacity, smooth.value.dtype)
     units = replace(state.units, start_value=smooth.sizes.start_value)
-    return replace(state, pairs=None, units=units)
+    return engine.with_pairs(replace(state, units=units), None)
 
 
 def moved_to(run: Run, x: Vector, is_new: Flag) -> Run:
     """The run at a point that the caller holds. If that `is_new`, it is evaluated next."""
     smooth, bundle, is_handed_over = run.smooth, run.bundle, run.is_handed_over
     if bundle is not None:
+        assert isinstance(bundle, engine.Limited)
         unknown = jnp.where(is_new, jnp.inf, bundle.best.value)  # the caller's choice stands
         moved = replace(bundle, x=x, best=replace(bundle.best, value=unknown))
         bundle = choose(is_handed_over, bundle_states.restart(moved, is_new), bundle)

@@ -1,6 +1,7 @@
 """The method as a custom `method` of `scipy.optimize.minimize`."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -11,7 +12,15 @@ from jaxtyping import ArrayLike
 
 from lmbm_jax._algebra.box import Box
 from lmbm_jax._call.problem import prepare
-from lmbm_jax._call.settings import MAX_EVALUATIONS, MEMORY, OPTIONS, count, flag, task_of
+from lmbm_jax._call.settings import (
+    MAX_EVALUATIONS,
+    OPTIONS,
+    count,
+    flag,
+    memory_of,
+    suits_full_matrix,
+    task_of,
+)
 from lmbm_jax._messages import message_of
 from lmbm_jax._options import Options
 from lmbm_jax._scipy.on_host import Numbers, Opaque, Point, Stepper, Traced
@@ -44,7 +53,7 @@ def scipy_method(
     maxiter: int | None = None,
     maxfun: int | None = None,
     disp: bool = False,
-    memory: int = MEMORY,
+    memory: int | None = None,
     smoothing: bool | None = None,
     options: Options = OPTIONS,
     **others: Any,
@@ -66,7 +75,7 @@ def scipy_method(
         maxiter: An option: the most serious steps and null steps, by default unlimited.
         maxfun: An option: a hard cap on evaluations, by default 20,000.
         disp: An option: whether to print a summary at the end.
-        memory: An option: the number of correction pairs kept.
+        memory: An option: the number of correction pairs kept, as in `solve`.
         smoothing: An option, as in `solve`. By default it is on if there is no `jac`.
         options: An option: the paper's constants.
 
@@ -92,7 +101,7 @@ def scipy_method(
     if maxiter not in (None, 0, np.inf):
         maxiter = count("maxiter", maxiter)
     budget = count("maxfun", MAX_EVALUATIONS if maxfun is None else maxfun)
-    memory = count("memory", memory)
+    capacity = memory_of(memory)
     args = args if isinstance(args, tuple) else (args,)
     start = _vector(x0)
     box = None if bounds is None else _sides(bounds, start.size)
@@ -107,7 +116,9 @@ def scipy_method(
     oracle = _Oracle(fun, jac, args)
     if jac:
         first = oracle(start)
-        stepper = Opaque(oracle, first, task_for(oracle.epsilon), memory)
+        is_full = suits_full_matrix(start.size, memory, options)
+        task = replace(task_for(oracle.epsilon), full_matrix=is_full)
+        stepper = Opaque(oracle, first, task, capacity)
     else:
         settings = {"tol": tol, "max_evaluations": budget, "memory": memory, "options": options}
         stepper = _traced(fun, start, args, bounds=box, smoothing=smoothing, **settings)

@@ -8,10 +8,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from lmbm_jax._algebra.vector import Flag, Vector
-from lmbm_jax._bundle import line_search
-from lmbm_jax._bundle import step as method
-from lmbm_jax._bundle.line_search import Search
-from lmbm_jax._bundle.state import State
+from lmbm_jax._bundle import engine
+from lmbm_jax._bundle.engine import Search, State
 from lmbm_jax._call.problem import Problem
 from lmbm_jax._run import driver, outcome, relay
 from lmbm_jax._run.relay import Run
@@ -126,8 +124,8 @@ _exact = jax.jit(lambda objective, x: objective.exact(x))
 
 
 def _with_search(state: State, task: Task) -> tuple[State, Search, Vector]:
-    search = line_search.begin(state)
-    return state, search, line_search.point_at(state, task, search.step_size)
+    search = engine.begin(state)
+    return state, search, engine.next_point(state, task, search)
 
 
 @jax.jit(static_argnums=2)
@@ -141,11 +139,11 @@ def _begin(x: Array, task: Task, memory: int) -> tuple[State, Search, Vector]:
 def _judge(
     state: State, task: Task, search: Search, point: Vector, value: Value, subgradient: Vector
 ) -> tuple[Search, Vector, Flag]:
-    search = line_search.judge(state, task, search, point, value, subgradient)
-    point = line_search.point_at(state, task, search.step_size)
-    return search, point, line_search.is_searching(search)
+    search = engine.judge(state, task, search, point, value, subgradient)
+    point = engine.next_point(state, task, search)
+    return search, point, engine.is_searching(search)
 
 
 @jax.jit(donate_argnums=0)
 def _conclude(state: State, task: Task, search: Search) -> tuple[State, Search, Vector]:
-    return _with_search(method.conclude(state, task, search), task)
+    return _with_search(engine.conclude(state, task, search), task)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from lmbm_jax._algebra.box import Box
-from lmbm_jax._bundle import line_search, step
+from lmbm_jax._bundle import engine, line_search, step
 from lmbm_jax._bundle import state as states
 from lmbm_jax._options import Options
 from lmbm_jax._status import Status
@@ -110,7 +110,7 @@ def _scan(setting, problem, spoiled):
         moved = (spoiled > 0) & (index == MOVED_AT)
         state = replace(state, x=(jnp.where(moved, 0.9 * state.x[0], state.x[0]),))
         state = states.restart(state, moved)
-        search = line_search.run(oracle, state, task)
+        search = engine.search(oracle, state, task)
         after = step.conclude(state, task, search)
         return after, Step(state, search, after)
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from lmbm_jax._bundle import direction, line_search
+from lmbm_jax._bundle import direction, engine, line_search
 from lmbm_jax._bundle import state as states
 from lmbm_jax._options import Options
 from lmbm_jax._status import Kind, Status
@@ -146,7 +146,7 @@ def test_search_with_a_wrong_subgradient_ends(search):
 
 def test_stopped_state_makes_no_trial():
     state = replace(start(np.float64), status=np.int32(Status.STALLED))
-    assert not line_search.is_searching(line_search.begin(state))
+    assert not engine.is_searching(line_search.begin(state))
 
 
 @pytest.mark.parametrize(
