@@ -8,7 +8,7 @@ import equinox as eqx
 import jax.numpy as jnp
 
 from lmbm_jax._algebra.branching import choose
-from lmbm_jax._algebra.vector import Scalar, Vector, ratio
+from lmbm_jax._algebra.vector import Flag, Scalar, Vector, ratio
 from lmbm_jax._bundle.full import walls
 from lmbm_jax._bundle.full.state import Flat, State
 from lmbm_jax._bundle.line_search import MAX_TRIALS
@@ -35,6 +35,7 @@ class Trial(eqx.Module):
     subgradient: Flat  # of f
     locality: Scalar  # β, eq. (9) with γ = 0
     gain: Scalar
+    descends: Flag  # by condition (3)
 
 
 class Search(eqx.Module):
@@ -52,7 +53,8 @@ def begin(state: State) -> Search:
     direction, count = state.direction, jnp.int32(0)
     first = jnp.minimum(ratio(GROWTH * direction.reach, direction.desired_decrease, 1.0), 1)
     zero = jnp.zeros_like(first)
-    here = Trial(zero, *state.x, state.excess, state.value, *state.bundle.subgradient, zero, zero)
+    (x,), (own,), no = state.x, state.bundle.subgradient, jnp.bool_(False)
+    here = Trial(zero, x, state.excess, state.value, own, zero, zero, no)
     running = is_status(state.status, Status.RUNNING)
     outcome = first_of((running, Kind.SEARCHING), default=Kind.FAILED)
     return Search(outcome, first, zero, zero + jnp.inf, count, here, state.best)
@@ -81,27 +83,31 @@ def judge(
     gain = jnp.where(compares, state.value - jnp.where(compares, value, 0), -jnp.inf)
     gain = gain.astype(t.dtype) - walls.rise(task.box, state.steepest, state.excess, excess)
     step = jnp.where(compares, (y - state.x[0]) + (excess - state.excess), 0)
-    slope, locality = jnp.sum(d * new), jnp.abs(gain + jnp.sum(step * new))
-    trial = Trial(t, y, excess, value, of_f, locality, gain)
+    slope, noise = jnp.sum(d * new), state.round.noise
+    locality = jnp.maximum(jnp.abs(gain + jnp.sum(step * new)) - noise, 0)
 
-    expected, noise = t * desired, state.round.noise
+    expected = t * desired
     descends = (gain > 0) & (gain >= task.options.serious_tolerance * expected)  # (3)
+    trial = Trial(t, y, excess, value, of_f, locality, gain, descends)
     is_steep = slope < -WOLFE * desired
     # Where rounding hides the fall of f, the slope still says that the step is too short.
     is_short = descends | (compares & is_steep & (expected <= noise) & (gain >= -noise))
     lower, upper = jnp.where(is_short, t, search.lower), jnp.where(is_short, search.upper, t)
 
     null = compares & ~descends & (slope - locality >= -task.options.null_tolerance * desired)
-    null &= locality <= jnp.maximum(NEAR * expected, state.round.goal)
     null &= (search.kept.gain <= noise) & (desired > 0)
+    is_near = locality <= jnp.maximum(NEAR * expected, state.round.goal)
+    # If no nearer point is found, one that is about as near as `tol` can tell will do.
+    null &= is_near | (locality <= GROWTH * state.round.error)
     trials = search.trials + 1
     is_over = (trials >= MAX_TRIALS) | (state.evaluations + trials >= task.max_evaluations)
     is_over |= (upper < 1.1 * lower) | (lower > GROWTH ** (MAX_TRIALS / 2)) | ~(desired > 0)
     kept = choose(descends | null | state.restarting, trial, search.kept)
     outcome = first_of(
         (state.restarting, Kind.RESTART),
-        (null, Kind.NULL),
-        ((descends & ~is_steep) | (is_over & (kept.gain > 0)), Kind.SERIOUS),
+        (null & is_near, Kind.NULL),
+        ((descends & ~is_steep) | (is_over & kept.descends), Kind.SERIOUS),
+        (is_over & (kept.step_size > 0), Kind.NULL),
         (is_over, Kind.FAILED),
         default=Kind.SEARCHING,
     )
