@@ -11,8 +11,8 @@ from lmbm_jax._algebra.box import Free, restrict
 from lmbm_jax._algebra.branching import repeat_once, when
 from lmbm_jax._algebra.pairs import Pair
 from lmbm_jax._algebra.vector import Scalar, Vector, dot, each, ratio
+from lmbm_jax._bundle import inside, stopping
 from lmbm_jax._bundle import metric as metrics
-from lmbm_jax._bundle import stopping
 from lmbm_jax._bundle.line_search import Trial
 from lmbm_jax._bundle.state import Direction, State, clear_memory
 from lmbm_jax._bundle.update import project
@@ -28,9 +28,10 @@ def find(state: State, task: Task, pair: Pair, size: Scalar) -> State:
     """The state with its next direction. `size` is that of x."""
     bundle, free, descent = state.bundle, None, None
     aggregate, square = bundle.aggregate, bundle.aggregate_square
-    if task.box is not None:
-        descent = each(lambda v: -state.metric.bfgs_scale * v, aggregate)
-        free = boxes.free_variables(task.box, state.x, descent, _holding_share(state, pair))
+    box, factors = task.box and inside.inner(task.box), state.scales.factors
+    if box is not None:
+        descent = each(lambda v, unit: -state.metric.bfgs_scale * v * unit, aggregate, factors)
+        free = boxes.free_variables(box, state.x, descent, _holding_share(state, pair))
         state = _project_anew(state, free)
         aggregate = restrict(free, aggregate)
         square = dot(aggregate, aggregate)
@@ -56,9 +57,10 @@ def find(state: State, task: Task, pair: Pair, size: Scalar) -> State:
         return d, dot(d, d)
 
     d, length_square = repeat_once(broken | corrected, amend, (d, length_square))
-    if task.box is not None:
+    if box is not None:
         assert free is not None and descent is not None
-        d = boxes.feasible_direction(task.box, state.x, free, d, descent)
+        d = boxes.feasible_direction(box, state.x, free, each(jnp.multiply, d, factors), descent)
+        d = each(jnp.divide, d, factors)
         slope = dot(bundle.aggregate, d)
 
     limit = task.options.max_direction * size  # C
@@ -116,10 +118,10 @@ def _holding_share(state: State, pair: Pair) -> Scalar:
 def _project_anew(state: State, free: Free) -> State:
     """The cached projections are those of the variables that were free before."""
     bundle = state.bundle
-    of_aggregate = project(state.pairs, restrict(free, bundle.aggregate))
+    of_aggregate = project(state, restrict(free, bundle.aggregate))
     of_own = when(
         bundle.null_steps > 0,
-        lambda: project(state.pairs, restrict(free, bundle.subgradient)),
+        lambda: project(state, restrict(free, bundle.subgradient)),
         of_aggregate,
     )
     bundle = replace(bundle, subgradient_projection=of_own, aggregate_projection=of_aggregate)
@@ -130,9 +132,12 @@ def _quasi_newton(state: State, aggregate: Vector, free: Free | None) -> Vector:
     """−Dξ̃, in one more reading of the memory."""
     pairs, products, scale = state.pairs, state.products, state.metric.scale
     a, b = metrics.coefficients(state.metric, products, state.bundle.aggregate_projection)
-    rest = vector.subtract(aggregate, vector.combine(a, pairs.changes))
-    product = each(lambda v, w: scale * v + w, rest, vector.combine(b, pairs.steps))
-    return restrict(free, each(jnp.negative, product))
+
+    def merge(v: Array, changes: Array, steps: Array, unit: Array) -> Array:
+        return -(scale * (v - unit * changes) + steps / unit)
+
+    parts = vector.combine(a, pairs.changes), vector.combine(b, pairs.steps)
+    return restrict(free, each(merge, aggregate, *parts, state.scales.factors))
 
 
 def _probe(state: State, d: Vector, size: Scalar) -> Vector:

@@ -7,6 +7,7 @@ from lmbm_jax import _options as constants
 from lmbm_jax._algebra import box as boxes
 from lmbm_jax._algebra import vector
 from lmbm_jax._algebra.vector import Scalar, Vector, dot, ratio
+from lmbm_jax._bundle import inside
 from lmbm_jax._bundle.state import State
 from lmbm_jax._status import Code, Kind, Status, first_of, is_status
 from lmbm_jax._task import Count, Task, Value
@@ -58,8 +59,23 @@ def begin(state: State) -> Search:
 def point_at(state: State, task: Task, step_size: Scalar) -> Vector:
     """x + tθd, eq. (2), moved into the box."""
     factor = step_size * state.direction.shortening
-    moved = vector.each(lambda x, d: x + factor * d, state.x, state.direction.vector)
-    return boxes.clip(task.box, moved)
+    moved = vector.each(
+        lambda x, d, unit: x + factor * d * unit,
+        state.x,
+        state.direction.vector,
+        state.scales.factors,
+    )
+    if task.box is None:
+        return moved
+    lowest = vector.select(state.best.value < state.value, state.best.x, state.x)
+    is_last = ~is_status(state.verdict, Status.RUNNING)
+    there = vector.select(is_last, inside.landed(task.box, lowest), boxes.clip(task.box, state.x))
+    return vector.select(state.restarting, there, boxes.clip(inside.inner(task.box), moved))
+
+
+def budget(task: Task) -> Count:
+    """With bounds, the last evaluation is kept for `inside.landed`."""
+    return task.max_evaluations - (task.box is not None)
 
 
 def distance_term(state: State, task: Task, length: Scalar) -> Scalar:
@@ -77,7 +93,8 @@ def judge(
 ) -> Search:
     """Steps 1 to 5, given f and a subgradient at `point_at(search.step_size)`."""
     options, direction, t = task.options, state.direction, search.step_size
-    step = vector.subtract(point, state.x)
+    step = vector.each(jnp.divide, vector.subtract(point, state.x), state.scales.factors)
+    subgradient = vector.each(jnp.multiply, subgradient, state.scales.factors)
     square = dot(subgradient, subgradient)
     length, slope = vector.norm(step), dot(step, subgradient)
     # This is the one place that decides about NaN and infinity: such a point counts as too high.
@@ -108,7 +125,7 @@ def judge(
         (state.restarting, Kind.RESTART),
         (serious, Kind.SERIOUS),
         (null & (length > 0) & (direction.desired_decrease > 0), Kind.NULL),
-        (hopeless | (state.evaluations + trials >= task.max_evaluations), Kind.FAILED),
+        (hopeless | (state.evaluations + trials >= budget(task)), Kind.FAILED),
         default=Kind.SEARCHING,
     )
     last = Trial(t, point, step, value, subgradient, square, length, slope, locality, gain)

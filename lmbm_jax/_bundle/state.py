@@ -8,12 +8,17 @@ from jaxtyping import DTypeLike
 
 from lmbm_jax._algebra import box as boxes
 from lmbm_jax._algebra import pairs as memory
+from lmbm_jax._algebra import scaling
 from lmbm_jax._algebra.box import Box, Free
 from lmbm_jax._algebra.pairs import Pairs, Products, Projection
+from lmbm_jax._algebra.scaling import Scaling
 from lmbm_jax._algebra.vector import Flag, Scalar, Vector, each, zeros_like
 from lmbm_jax._bundle.metric import Metric
 from lmbm_jax._status import Code, Kind, Status, first_of
 from lmbm_jax._task import Best, Count, Report, Value
+
+# The evaluations after which the units of the variables are first compared.
+FIRST_REVIEW = 100
 
 
 class Units(eqx.Module):
@@ -25,6 +30,17 @@ class Units(eqx.Module):
     identity: Scalar  # σ: the paper's I is σI. It is 0 until a nonzero subgradient is seen.
     variation: Scalar  # how much f changed at the first trial point
     guess: Scalar  # the first stand-in for `length` if the start is 0, and otherwise 0
+
+
+class Scales(eqx.Module):
+    """The unit of each variable. All vectors but the points and the stored pairs are in these units."""
+
+    factors: Vector
+    sums: Scaling  # of the pairs since the factors last changed
+    first_value: Value  # f at that time
+    trusted_from: Count  # the evaluations before which the stopping test does not count
+    next_review: Count
+    is_due: Flag  # the next step changes the factors
 
 
 class Bundle(eqx.Module):
@@ -79,6 +95,7 @@ class State(eqx.Module):
     products: Products
     metric: Metric
     units: Units
+    scales: Scales
     best: Best  # the lowest point seen that did not become, or no longer is, the iterate
     report: Report
     patience: Patience
@@ -86,6 +103,12 @@ class State(eqx.Module):
     iterations: Count
     evaluations: Count
     status: Code
+    verdict: Code  # the status to come, while x is being put on its bounds; otherwise RUNNING
+
+    @property
+    def subgradient(self) -> Vector:
+        """At x, in the user's units."""
+        return each(jnp.divide, self.bundle.subgradient, self.scales.factors)
 
     @property
     def stationarity(self) -> Scalar:
@@ -116,6 +139,9 @@ def init(x: Vector, capacity: int, value_dtype: DTypeLike, box: Box | None) -> S
         products=products,
         metric=Metric(no, zero, zero, jnp.zeros_like(products.mixed)),
         units=Units(x, unknown, zero, zero, zero, zero),
+        scales=Scales(
+            each(jnp.ones_like, x), scaling.empty(x), unknown, count, jnp.int32(FIRST_REVIEW), no
+        ),
         best=Best(x, unknown),
         report=Report(jnp.int32(Kind.RESTART), zero, zero),
         patience=Patience(unknown, count, count, count, zero),
@@ -123,6 +149,7 @@ def init(x: Vector, capacity: int, value_dtype: DTypeLike, box: Box | None) -> S
         iterations=count,
         evaluations=count,
         status=jnp.int32(Status.RUNNING),
+        verdict=jnp.int32(Status.RUNNING),
     )
 
 
@@ -132,13 +159,17 @@ def restart(state: State, now: Flag, forget: Flag | bool = False) -> State:
         clear_memory(state, now & forget),
         restarting=state.restarting | now,
         status=first_of((now, Status.RUNNING), default=state.status),
+        verdict=first_of((now, Status.RUNNING), default=state.verdict),
     )
 
 
 def inherit(fresh: State, old: State) -> State:
     """A fresh state for another objective, with the curvature learned on the last."""
     units = replace(fresh.units, length=old.units.length, identity=old.units.identity)
-    return replace(fresh, units=units, pairs=old.pairs, products=old.products, metric=old.metric)
+    scales = replace(fresh.scales, factors=old.scales.factors)
+    return replace(
+        fresh, units=units, scales=scales, pairs=old.pairs, products=old.products, metric=old.metric
+    )
 
 
 def clear_memory(state: State, now: Flag) -> State:

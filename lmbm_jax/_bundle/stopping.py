@@ -13,7 +13,7 @@ from jaxtyping import Array
 from lmbm_jax._algebra import vector
 from lmbm_jax._algebra.branching import when
 from lmbm_jax._algebra.vector import Flag, Scalar, Vector
-from lmbm_jax._bundle.line_search import Search
+from lmbm_jax._bundle.line_search import Search, budget
 from lmbm_jax._bundle.state import Patience, State, Units
 from lmbm_jax._status import Code, Kind, Status, first_of
 from lmbm_jax._task import Task, Value, has_run_off
@@ -93,7 +93,7 @@ def is_optimal(state: State, task: Task, size: Scalar) -> Flag:
 def _passes_test(state: State, task: Task, size: Scalar) -> Flag:
     bundle, direction = state.bundle, state.direction
     goal = accuracy(
-        state.units, task, state.value, sensitivity(state.units, state.x, bundle.subgradient)
+        state.units, task, state.value, sensitivity(state.units, state.x, state.subgradient)
     )
     slack = direction.residual * size  # the part of q that is not in w
     # Near a smooth minimum the error goes with the square of the gradient, so rounding ends the
@@ -103,10 +103,12 @@ def _passes_test(state: State, task: Task, size: Scalar) -> Flag:
     is_spent = (direction.desired_decrease <= 4 * task.epsilon * height) | (
         state.patience.failures > 0
     )
-    curved = jnp.sqrt(goal.error) * jnp.sqrt(jnp.minimum(goal.spread, CURVATURE * height))
-    allowed = jnp.maximum(
-        jnp.where((bundle.null_steps == 0) & is_spent, curved, 0), CERTIFICATE_SLACK * goal.error
-    )
+    # In units that were only estimated, the size of x is a poor guide to how far it may be off.
+    is_rescaled = state.scales.trusted_from > 0
+    bend = jnp.where(is_rescaled, height, CURVATURE * height)
+    bound = jnp.where(is_rescaled, goal.error, CERTIFICATE_SLACK * goal.error)
+    curved = jnp.sqrt(goal.error) * jnp.sqrt(jnp.minimum(goal.spread, bend))
+    allowed = jnp.maximum(jnp.where((bundle.null_steps == 0) & is_spent, curved, 0), bound)
     passes = (direction.desired_decrease <= goal.error) & ((slack <= allowed) | goal.at_zero)
     # The test looks only as far as the size of x, which means nothing while x is still on its way.
     passes &= (state.report.kind != Kind.SERIOUS) | (state.report.length <= AT_REST * size)
@@ -147,7 +149,7 @@ def status(state: State, task: Task, size: Scalar) -> Code:
     return first_of(
         (has_run_off(size, units.length, fall, height), Status.UNBOUNDED),
         (is_optimal(state, task, size), Status.CONVERGED),
-        (state.evaluations >= task.max_evaluations, Status.MAX_EVALUATIONS),
+        (state.evaluations >= budget(task), Status.MAX_EVALUATIONS),
         (state.patience.failures > RETRIES, Status.STALLED),
         default=Status.RUNNING,
     )

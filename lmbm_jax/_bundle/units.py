@@ -17,7 +17,8 @@ MAX_GUESS = 100
 
 def measure(state: State, task: Task, trial: Trial, kind: Code) -> tuple[State, Scalar]:
     """Fix the units at the first nonzero subgradient, and give the present size of x."""
-    old, length, serious = state.units, vector.norm(state.x), kind == Kind.SERIOUS
+    old, serious = state.units, kind == Kind.SERIOUS
+    length = vector.norm(vector.each(jnp.divide, state.x, state.scales.factors))
     unset = (serious | (kind == Kind.RESTART)) & (old.identity == 0)
     steepness = jnp.sqrt(state.bundle.subgradient_square)
     first = _first_length(state, task, length, steepness)

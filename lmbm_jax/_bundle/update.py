@@ -11,7 +11,7 @@ from lmbm_jax._algebra import pairs as memory
 from lmbm_jax._algebra import vector
 from lmbm_jax._algebra.box import restrict
 from lmbm_jax._algebra.branching import choose, when
-from lmbm_jax._algebra.pairs import Pair, Pairs, Products, Projection
+from lmbm_jax._algebra.pairs import Pair, Products, Projection
 from lmbm_jax._algebra.vector import Flag, Scalar, Vector, dot, ratio
 from lmbm_jax._bundle import metric as metrics
 from lmbm_jax._bundle.aggregation import minimize_on_simplex
@@ -32,9 +32,12 @@ class _Choice(NamedTuple):
     aggregate_square: Scalar
 
 
-def project(pairs: Pairs, v: Vector) -> Projection:
+def project(state: State, v: Vector) -> Projection:
     """Sᵀv and Uᵀv."""
-    return jnp.stack([vector.project(pairs.steps, v), vector.project(pairs.changes, v)])
+    pairs, factors = state.pairs, state.scales.factors
+    on_steps = vector.project(pairs.steps, vector.each(jnp.divide, v, factors))
+    on_changes = vector.project(pairs.changes, vector.each(jnp.multiply, v, factors))
+    return jnp.stack([on_steps, on_changes])
 
 
 def absorb(state: State, task: Task, trial: Trial, kind: Code) -> tuple[State, Pair]:
@@ -49,7 +52,7 @@ def absorb(state: State, task: Task, trial: Trial, kind: Code) -> tuple[State, P
     moves |= state.best.value > jnp.inf
     new = restrict(free, trial.subgradient)
     # A pair that served only the last direction is still in the spare slot, and Step 6 needs it.
-    projection = project(state.pairs, new)
+    projection = project(state, new)
 
     step = trial.step
     change = restrict(free, vector.subtract(trial.subgradient, old.subgradient))
@@ -113,12 +116,14 @@ def absorb(state: State, task: Task, trial: Trial, kind: Code) -> tuple[State, P
     )
     # The slot seems to depend on all that read the memory, so XLA writes in place and afterwards.
     slot = jnp.where(jnp.sum(projection) + weights[0] > jnp.inf, 0, products.spare)
+    factors = state.scales.factors
+    stored = vector.each(jnp.multiply, step, factors), vector.each(jnp.divide, change, factors)
     state = replace(
         state,
         x=vector.select(moves, trial.point, state.x),
         value=jnp.where(moves, trial.value, state.value),
         bundle=bundle,
-        pairs=memory.write(state.pairs, slot, step, change),
+        pairs=memory.write(state.pairs, slot, *stored),
         products=chosen.products,
         metric=chosen.metric,
     )

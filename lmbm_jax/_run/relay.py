@@ -62,7 +62,7 @@ class Run(eqx.Module):
         if second is None:
             assert one is not None
             return one
-        level, slope = jnp.zeros_like(second.report.gain), second.bundle.subgradient
+        level, slope = jnp.zeros_like(second.report.gain), second.subgradient
         other = Position(second.x, second.value, slope, level, second.report, second.status)
         return other if one is None else choose(self.is_handed_over, other, one)
 

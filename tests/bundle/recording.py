@@ -115,6 +115,9 @@ def _scan(setting, problem, spoiled):
         return after, Step(state, search, after)
 
     start = states.init((problem.start,), MEMORY, setting.dtype, box)
+    # The paper's formulas hold between changes of the variables' units, so there are none here.
+    never = jnp.int32(10**6), jnp.asarray(-np.inf, setting.dtype)
+    start = replace(start, scales=replace(start.scales, next_review=never[0], first_value=never[1]))
     return jax.lax.scan(advance, start, jnp.arange(STEPS, dtype=jnp.int32))[1]
 
 

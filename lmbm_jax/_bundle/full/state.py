@@ -72,6 +72,10 @@ class State(eqx.Module):
     status: Code
 
     @property
+    def subgradient(self) -> Vector:
+        return self.bundle.subgradient
+
+    @property
     def stationarity(self) -> Scalar:
         """q, eq. (8), with D for the paper's I."""
         return self.direction.desired_decrease / 2
