@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -24,6 +23,7 @@ from lmbm_jax._call.settings import (
 from lmbm_jax._messages import message_of
 from lmbm_jax._options import Options
 from lmbm_jax._scipy.on_host import Numbers, Opaque, Point, Stepper, Traced
+from lmbm_jax._scipy.precision import in_float64
 from lmbm_jax._status import Status
 from lmbm_jax._task import Task
 from lmbm_jax._watching import wants_result
@@ -222,9 +222,8 @@ def _squeezed(x: Any, fun: Callable[..., Any], args: tuple[Any, ...]) -> Any:
 
 
 def _traced(fun: Callable[..., Any], x0: Numbers, args: tuple[Any, ...], **settings: Any) -> Traced:
-    # A new callable is traced anew, which notices NumPy data that were changed in place.
-    f = partial(_squeezed)
     try:
+        f = in_float64(_squeezed, x0, (fun, args))
         with jax.enable_x64(True):
             problem, variables, _ = prepare(
                 f, x0, (fun, args), has_aux=False, jac=False, history=False, **settings

@@ -63,7 +63,7 @@ class Opaque:
 
     def _take(self, trial: Point) -> bool:
         """Hand over f at the point that the search asked for. True if that ended the step."""
-        if -np.inf < trial.value < self._best.value:
+        if -np.inf < trial.value <= self._best.value:
             self._best = trial
         answer = np.float64(trial.value), (trial.subgradient,)
         with jax.enable_x64(True):
