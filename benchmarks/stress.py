@@ -43,7 +43,7 @@ class Setup(NamedTuple):
     size: int
     dtype: type
     smoothing: bool
-    memory: int
+    memory: int | None  # None for a full matrix
     bounded: bool
 
 
@@ -52,6 +52,9 @@ SETUPS = (
     Setup("solve", 3, np.float32, False, 15, False),
     Setup("lmbm", 5, np.float32, True, 3, True),
     Setup("scipy", 4, np.float64, False, 2, True),
+    Setup("solve", 6, np.float64, False, None, True),
+    Setup("solve", 4, np.float32, False, None, False),
+    Setup("scipy", 3, np.float64, False, None, True),
     Setup("solve", 30, np.float32, True, 15, False),
     Setup("solve", 1, np.float64, False, 1, True),
     Setup("solve", 12, np.float32, False, 7, True),

@@ -10,7 +10,7 @@ import pytest
 import scipy.optimize
 
 import lmbm_jax
-from benchmarks import stress
+from benchmarks import stress, units
 from lmbm_jax import Status
 
 pytestmark = pytest.mark.slow
@@ -18,11 +18,18 @@ pytestmark = pytest.mark.slow
 CENTRE = np.array([1, -2, 0.3], np.float32)
 
 
-@pytest.mark.parametrize("setup", stress.SETUPS[:4], ids=lambda setup: setup.entry)
+@pytest.mark.parametrize("setup", stress.SETUPS[:6], ids=lambda setup: setup.entry)
 def test_every_promise_holds(setup):
     statuses, faults = zip(*stress.stress(range(60), seed=0, setups=[setup]), strict=True)
     assert not sum(faults, [])
     assert {Status.CONVERGED, Status.MAX_EVALUATIONS, Status.NONFINITE_VALUE} <= set(statuses)
+
+
+@pytest.mark.parametrize("setup", units.SETUPS[::3], ids=lambda setup: setup.method)
+def test_no_false_status_in_random_units(setup):
+    _, statuses, faults = zip(*units.trials(range(30), seed=0, setups=[setup]), strict=True)
+    assert not sum(faults, [])
+    assert statuses.count(Status.CONVERGED) >= (27 if setup.method == "full matrix" else 10)
 
 
 def test_a_fall_from_a_plateau_does_not_loosen_the_test_of_optimality():
@@ -52,7 +59,8 @@ def distance(x, centre=CENTRE):
     return jnp.abs(x - centre.astype(x.dtype)).sum() + 1
 
 
-def test_strict_promotion_and_debug_nans_for_every_entry_point():
+@pytest.mark.parametrize("smoothing", [True, False])
+def test_strict_promotion_and_debug_nans_for_every_entry_point(smoothing):
     """x is float32 while x64 is on, so any stray float64 or int64 is an error."""
     x0, box, least = np.zeros(3, np.float32), (-1, 2), np.clip(CENTRE, -1, 2)
     with (
@@ -60,9 +68,9 @@ def test_strict_promotion_and_debug_nans_for_every_entry_point():
         jax.numpy_dtype_promotion("strict"),
         jax.debug_nans(True),
     ):
-        solution = lmbm_jax.solve(distance, x0, bounds=box, history=True)
+        solution = lmbm_jax.solve(distance, x0, bounds=box, history=True, smoothing=smoothing)
         assert solution.success and "CONVERGED" in str(solution)
-        solver, params = lmbm_jax.lmbm(distance, bounds=box), jnp.asarray(x0)
+        solver, params = lmbm_jax.lmbm(distance, bounds=box, smoothing=smoothing), jnp.asarray(x0)
         state = solver.init(params)
         while state.status == int(Status.RUNNING):
             updates, state = solver.update(state.grad, state, params)
@@ -84,6 +92,14 @@ def test_without_jit_no_operation_makes_a_nan():
         solution = lmbm_jax.solve(distance, np.zeros(3), max_evaluations=16, memory=2)
     assert solution.status is Status.MAX_EVALUATIONS and solution.nfev == 16
     assert solution.fun == pytest.approx(float(distance(solution.x))) and solution.fun < 2
+
+
+@pytest.mark.parametrize("memory", [None, 2])
+def test_nor_does_any_of_the_bundle_engine(memory):
+    settings = {"smoothing": False, "memory": memory, "bounds": (-1, None), "max_evaluations": 12}
+    with jax.disable_jit(), jax.debug_nans(True):
+        solution = lmbm_jax.solve(distance, np.zeros(3), **settings)
+    assert solution.nfev == 12 and solution.fun < distance(np.zeros(3))
 
 
 def test_two_threads_at_once():

@@ -75,7 +75,7 @@ def point_at(state: State, task: Task, step_size: Scalar) -> Vector:
 
 def budget(task: Task) -> Count:
     """With bounds, the last evaluation is kept for `inside.landed`."""
-    return task.max_evaluations - (task.box is not None)
+    return task.max_evaluations - int(task.box is not None)
 
 
 def distance_term(state: State, task: Task, length: Scalar) -> Scalar:

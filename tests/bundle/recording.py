@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from lmbm_jax._algebra.box import Box
-from lmbm_jax._bundle import engine, line_search, step
+from lmbm_jax._bundle import engine, inside, line_search, step
 from lmbm_jax._bundle import state as states
 from lmbm_jax._options import Options
 from lmbm_jax._status import Status
@@ -91,13 +91,21 @@ def objective(x, problem):
     return problem.height * (1 + kinks + bowl + problem.ripple * jnp.sum(jnp.sin(2 * x) ** 2))
 
 
+def box_of(setting):
+    return Box((jnp.asarray(-0.5),), (jnp.asarray(0.7),)) if setting.bounded else None
+
+
 def limits(setting):
-    return (-0.5, 0.7) if setting.bounded else (-np.inf, np.inf)
+    """Those of the steps, which stop just inside the bounds."""
+    if not setting.bounded:
+        return -np.inf, np.inf
+    inner = inside.inner(box_of(setting))
+    return float(inner.lower[0]), float(inner.upper[0])
 
 
 @jax.jit(static_argnums=0)
 def _scan(setting, problem, spoiled):
-    box = Box(*((jnp.asarray(end),) for end in limits(setting))) if setting.bounded else None
+    box = box_of(setting)
     task = Task(problem.tol, jnp.int32(10**6), box, setting.options, setting.epsilon)
 
     def advance(state, index):

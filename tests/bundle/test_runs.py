@@ -46,7 +46,7 @@ def test_direction_is_that_of_the_dense_method(name):
         state, free = step.after, free_of(step.after)
         x, aggregate = state.x[0], state.bundle.aggregate[0]
         expected = -shadow.matrix @ (aggregate * free)  # (5), (6)
-        expected[((x == lower) & (expected < 0)) | ((x == upper) & (expected > 0))] = 0
+        expected[((x <= lower) & (expected < 0)) | ((x >= upper) & (expected > 0))] = 0
         expected[~free] = (np.where(aggregate > 0, lower, upper) - x)[~free]
         assert_close(state.direction.vector[0], expected, tolerance(name))
         assert state.direction.corrected == shadow.corrected
