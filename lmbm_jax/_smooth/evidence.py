@@ -72,6 +72,8 @@ def is_spent(state: State, task: Task) -> Flag:
 
 def is_unbounded(state: State) -> Flag:
     sizes, dtype = state.sizes, state.stage.level.dtype
-    fall = jnp.where(jnp.isfinite(state.value), sizes.start_value - state.value, 0).astype(dtype)
+    is_known = jnp.isfinite(state.value)
+    fall = jnp.where(is_known, sizes.start_value - jnp.where(is_known, state.value, 0), 0)
+    fall = fall.astype(dtype)
     height = jnp.maximum(jnp.abs(sizes.start_value).astype(dtype), sizes.variation)
     return has_run_off(vector.norm(state.x), sizes.length, fall, height)

@@ -3,13 +3,18 @@
 import copy
 import functools
 from collections import Counter
+from dataclasses import replace
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from lmbm_jax._bundle import update
 from lmbm_jax._bundle.line_search import FIRST_STEP
+from lmbm_jax._options import Options
 from lmbm_jax._status import Kind
+from lmbm_jax._task import Task
 from tests.bundle import textbook
 from tests.bundle.recording import SETTINGS, limits, runs, steps
 from tests.bundle.shadow import Shadow, free_of
@@ -56,8 +61,25 @@ def test_direction_is_that_of_the_dense_method(name):
 
 def test_the_runs_reach_the_rare_branches():
     events = sum((shadowed(name)[1] for name in SETTINGS), Counter())
-    rare = ["fails (16)", "SR1 skips", "no descent", "stuck", "corrected by i_CN alone"]
+    rare = ["fails (16)", "no descent", "stuck", "corrected by i_CN alone"]
     assert all(events[event] for event in [*rare, "SR1 is undone"]), events
+
+
+def test_sr1_skips_a_pair_that_fails_eq_18():
+    """A null step all but implies (18), so a recorded one is replayed with u cut to a sliver."""
+    task = Task(jnp.zeros(()), jnp.int32(10**6), None, Options(), SETTINGS["float64"].epsilon)
+    step = next(
+        step
+        for step in steps("float64", Kind.NULL)
+        if step.after.products.spare != step.before.products.spare
+    )
+    (own,), (new,) = step.before.bundle.subgradient, step.trial.subgradient
+    weak = own + 1e-9 * (new - own)
+    trial = replace(step.trial, subgradient=(weak,), square=weak @ weak)
+    after, pair = jax.jit(update.absorb)(step.before, task, trial, jnp.int32(Kind.NULL))
+    assert pair.curvature > 0 and after.metric.is_sr1
+    assert after.products.spare == step.before.products.spare
+    assert not after.products.used[after.products.spare]
 
 
 @pytest.mark.parametrize("name", SETTINGS)
