@@ -46,7 +46,8 @@ def solve(
         f: A function that JAX can trace, and that returns a real scalar.
         x0: The start: an array, a list of numbers, or any pytree. Its floating leaves are
             optimized, and the others come back untouched.
-        args: A tuple of further arguments for `f`. New values do not compile again.
+        args: A tuple of further arguments for `f`. New arrays of the same shape do not
+            compile again.
         has_aux: Whether `f` returns (value, aux).
         jac: Whether `f` returns (value, subgradient), or ((value, aux), subgradient) with
             `has_aux`. Such a function is not smoothed.

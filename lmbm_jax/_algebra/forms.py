@@ -143,6 +143,10 @@ def _comb_products(
     def product(colour: Array) -> Array:
         return hessian(((colours == colour).astype(dtype),))[0]
 
+    try:
+        jax.eval_shape(jax.vmap(product), lax.iota(jnp.int32, 2))
+    except NotImplementedError:  # a primitive without a rule for `vmap`
+        return lax.map(product, lax.iota(jnp.int32, count))
     rounds = -(-count // batch)  # of equal size, since a last, smaller one would compile again
     if rounds == 1:
         return jax.vmap(product)(lax.iota(jnp.int32, count))

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from lmbm_jax._algebra import vector
+from lmbm_jax._algebra.box import Free
 from lmbm_jax._algebra.branching import choose
 from lmbm_jax._algebra.pairs import Pair
 from lmbm_jax._algebra.vector import Flag, Scalar, Vector, each, ratio
@@ -42,7 +43,14 @@ def of_diagonal(diagonal: Vector, otherwise: Scaling) -> Scaling:
     return choose(jnp.isfinite(totals[0] + totals[1]), Scaling(steps, changes, *totals), otherwise)
 
 
-def update(scaling: Scaling, pair: Pair, gradient: Vector, square: Scalar, use: Flag) -> Scaling:
+def update(
+    scaling: Scaling,
+    pair: Pair,
+    gradient: Vector,
+    square: Scalar,
+    use: Flag,
+    free: Free | None = None,
+) -> Scaling:
     """Take in a pair, and the gradient at its end with the square of its norm."""
     weight = ratio(1.0, jnp.where(use, pair.curvature, 0))
     fading = jnp.where(weight > 0, FADING, 1).astype(weight.dtype)
@@ -53,12 +61,24 @@ def update(scaling: Scaling, pair: Pair, gradient: Vector, square: Scalar, use: 
     def add_change(total: Array, u: Array, g: Array) -> Array:
         return fading * total + weight * u * u + SLOPE_WEIGHT * weight * g * g
 
+    def unless_held(new: Vector, old: Vector, total: Scalar, old_total: Scalar) -> Vector:
+        """A pair says nothing of a held variable. It keeps its share, or gets an average one."""
+        if free is None:
+            return new
+        growth, average = ratio(total, old_total), total / vector.size(new)
+        kept = each(lambda old: jnp.where(old > 0, growth * old, average), old)
+        return each(jnp.where, free, new, kept)
+
     change_square = pair.change_square + SLOPE_WEIGHT * square
+    step_total = add_step(scaling.step_total, pair.length)
+    change_total = fading * scaling.change_total + jnp.where(weight > 0, weight * change_square, 0)
+    steps = each(add_step, scaling.steps, pair.step)
+    changes = each(add_change, scaling.changes, pair.change, gradient)
     return Scaling(
-        each(add_step, scaling.steps, pair.step),
-        each(add_change, scaling.changes, pair.change, gradient),
-        add_step(scaling.step_total, pair.length),
-        fading * scaling.change_total + jnp.where(weight > 0, weight * change_square, 0),
+        unless_held(steps, scaling.steps, step_total, scaling.step_total),
+        unless_held(changes, scaling.changes, change_total, scaling.change_total),
+        step_total,
+        change_total,
     )
 
 

@@ -23,6 +23,8 @@ FUTILE = 3
 UNLIKE = 1e3
 # A copy is steep if Σ|gᵢ||xᵢ| is above this share of f.
 STEEP = 0.1
+# The relative error from which on a proof is sought, if `tol` asks for less.
+EARLY_PROOF = 1e-6
 # Products with a Hessian that is too large to be dense, for each evaluation of the budget.
 PRODUCTS = 10
 
@@ -43,6 +45,9 @@ def following(task: Task, state: State, verdict: Verdict, patience: Count, can_v
 
     is_futile = verdict.is_stuck | (state.estimate.futile >= FUTILE - 1)
     enters = jnp.where(verdict.is_done | verdict.is_rounding, needs_proof, is_futile)
+    # With a tight `tol`, the proof does not wait until the copies are too sharp to follow it.
+    height = jnp.abs(state.best.value).astype(verdict.error.dtype)
+    enters |= needs_proof & verdict.is_settled & (verdict.error <= EARLY_PROOF * height)
     enters |= ~verdict.is_done & (steps >= patience << old.doublings)
     enters &= old.has_curvature & ~old.is_curved & ~verdict.is_lost
     is_broken = old.is_curved & jnp.isinf(state.evidence.decrement) & ~verdict.is_lost & (steps > 0)

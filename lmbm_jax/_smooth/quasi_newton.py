@@ -55,7 +55,7 @@ def learn(
     of_change = jnp.stack([of_change, jnp.zeros_like(of_change)])
     # The slot seems to depend on what read the memory, so XLA writes in place and afterwards.
     slot = jnp.where(jnp.sum(projection) > jnp.inf, 0, products.spare)
-    learned = scaling.update(memory.scaling, pair, new, dot(new, new), is_convex)
+    learned = scaling.update(memory.scaling, pair, new, dot(new, new), is_convex, free)
     scaled = each(jnp.multiply, scaling.diagonal(learned, in_full), change)
     factor = ratio(pair.curvature, dot(change, scaled))
     return Memory(

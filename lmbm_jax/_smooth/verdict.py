@@ -54,7 +54,8 @@ def judge(task: Task, state: State, value: Value, sites: Shares) -> Verdict:
     above_best = (true - state.best.value).astype(dtype)
     rounding = accuracy.rounding(task, true, state.sizes.sensitivity)
     is_adrift = (state.stage.level == 0) & (above_best > 100 * rounding) & (task.box is None)
-    is_lost = ~is_finite | (is_settled & (above_best > 2 * error + aim + rounding))
+    cancellation = task.epsilon * accuracy.spread(state)
+    is_lost = ~is_finite | (is_settled & (above_best > 2 * error + aim + rounding + cancellation))
     is_lost |= is_adrift & ((state.pace.adrift >= ADRIFT) | is_stuck | jnp.isinf(known.decrement))
     is_done = is_settled & (error <= aim) & ~is_lost
     estimated = accuracy.error_at(state.estimate, state.best.value)
