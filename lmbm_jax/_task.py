@@ -53,7 +53,7 @@ def start_status(value: Value, x_square: Scalar, slope_square: Scalar) -> Code:
 
 
 def has_run_off(size: Scalar, first_size: Scalar, fall: Scalar, first_height: Scalar) -> Flag:
-    """Whether x has grown, or f has fallen, so far that the start is lost in rounding twice over."""
+    """Whether x has grown or f has fallen so far that rounding loses the start twice over."""
     far = 1 / jnp.finfo(size.dtype).eps ** 2
     return (size > far * jnp.maximum(first_size, 1)) | (fall > far * jnp.maximum(first_height, 1))
 

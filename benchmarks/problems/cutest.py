@@ -17,7 +17,7 @@ FITS = """
 
 
 def load(name: str, family: str = "_unconstrained_minimisation") -> Any:
-    """One problem. Importing the whole package takes minutes, so its `__init__`s are passed over."""
+    """One problem. Importing all of them takes minutes, so the `__init__`s are passed over."""
     if "sif2jax" not in sys.modules:
         spec = importlib.util.find_spec("sif2jax")
         if spec is None or spec.origin is None:

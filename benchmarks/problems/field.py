@@ -128,7 +128,7 @@ def tracking() -> Raw:
 
 
 def turnover() -> Raw:
-    """Least variance with a budget and a cap on trading, both as penalties far heavier than needed."""
+    """Least variance with a budget and a cap on trading, both as very heavy penalties."""
     variance, held = np.linspace(0.005, 0.03, 10) ** 2, np.full(10, 0.1)
 
     def f(w: Array) -> Array:
@@ -151,7 +151,7 @@ def daily_returns(seed: int, days: int, assets: int) -> np.ndarray:
 
 
 def shortfall() -> Raw:
-    """The portfolio with the least conditional value at risk. The last variable is the value at risk."""
+    """The least conditional value at risk of a portfolio. The value at risk comes last in x."""
     returns = daily_returns(1, 500, 12)
 
     def f(x: Array) -> Array:

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Int32
@@ -20,6 +21,7 @@ from lmbm_jax._algebra.vector import Scalar, Vector, each, ratio
 # From the Hessian's diagonal: what is to be added to it, and the scaling 1/√diagonal of the sum,
 # which is 0 for a variable that is to stay.
 Completion = Callable[[Vector], tuple[Vector, Vector]]
+Order = Int32[Array, " n"] | Int32[np.ndarray, " n"] | None
 
 
 class Inverse(NamedTuple):
@@ -62,8 +64,8 @@ class Dense(eqx.Module):
 class Banded(eqx.Module):
     """For one flat block. Variable `order[i]` comes at place i, and variable j at `places[j]`."""
 
-    order: Int32[Array, " n"] | None
-    places: Int32[Array, " n"] | None
+    order: Order
+    places: Order
     half_width: int = eqx.field(static=True)
     batch: int = eqx.field(static=True)
 
@@ -131,7 +133,7 @@ class Diagonal(eqx.Module):
 Form = Dense | Banded | Diagonal
 
 
-def _take(column: Array, indices: Array | None) -> Array:
+def _take(column: Array, indices: Order) -> Array:
     return column if indices is None else column[indices]
 
 

@@ -8,6 +8,7 @@ import functools
 import math
 import operator
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -27,7 +28,7 @@ def each(function: Callable[..., Array], *vectors: tuple[Array, ...]) -> Vector:
     return tuple(map(function, *vectors))
 
 
-def total(function: Callable[..., Array], *vectors: tuple[Array, ...]) -> Array:
+def total(function: Callable[..., Array], *vectors: tuple[Any, ...]) -> Array:
     return functools.reduce(operator.add, map(function, *vectors))
 
 

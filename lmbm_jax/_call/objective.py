@@ -95,8 +95,17 @@ class Objective(eqx.Module):
 
     def curvature(self, x: Vector, widths: Widths) -> Operator:
         """Products with the Hessian of the stiff copy, or NaN if JAX cannot give them."""
+
+        def gradient(x: Vector) -> Vector:
+            return self._copy(x, widths, stiff=True)[1]
+
         try:
-            return jax.linearize(lambda x: self._copy(x, widths, stiff=True)[1], x)[1]
+            product = jax.linearize(gradient, x)[1]
+            if self.is_transparent or "custom_lin" not in str(jax.make_jaxpr(product)(x)):
+                return product
+            pull = jax.vjp(gradient, x)[1]  # a `custom_vjp` has no forward mode
+            jax.eval_shape(pull, x)
+            return lambda v: pull(v)[0]
         except Exception:  # a callback, say, that `jax.grad` passes by a rule of the user's
             return lambda v: tuple(block * jnp.nan for block in v)
 

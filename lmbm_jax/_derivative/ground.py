@@ -22,7 +22,7 @@ from lmbm_jax._task import Count, Task
 class Ground(NamedTuple):
     """The sharpest two levels in a row whose linear systems can be solved."""
 
-    index: Count  # of the sharper one
+    sharper: Count
     free: Free | None
     is_firm: Flag  # there are such levels, and the minimizer is unique
     is_tied: Flag  # more kinks hold it than it can follow, so it has a kink of its own
@@ -81,12 +81,12 @@ def find(
         sounding, works = sound(index, free_variables(task, path, index + solved))
         return index - 1, jnp.where(works, solved + 1, 0), sharper, sounding
 
-    start = path.count - 1, jnp.int32(0), _Sounding(zero, zero), _Sounding(zero, zero)
+    start = path.depth - 1, jnp.int32(0), _Sounding(zero, zero), _Sounding(zero, zero)
     index, solved, fine, coarse = lax.while_loop(
         lambda carry: (carry[1] < 2) & (carry[0] + carry[1] >= FEWEST - 1), attempt, start
     )
     return Ground(
-        index=index + 2,
+        sharper=index + 2,
         free=free_variables(task, path, index + 2),
         is_firm=(solved == 2) & (fine.give <= factor * coarse.give),
         is_tied=(solved == 2) & (coarse.bend > 0) & (fine.bend > factor**0.5 * coarse.bend),

@@ -24,7 +24,7 @@ FIRST, LATER = {32: 1e-12, 64: 1e-18}, 1e-4
 
 class _Round(NamedTuple):
     solution: Vector
-    count: Count
+    rounds: Count
     is_sound: Flag
     is_solved: Flag
 
@@ -53,7 +53,7 @@ def solver(
         left = restrict(free, residual(old.solution))
         right = each(jnp.multiply, scaling, left)
         size = largest(right)  # squares must not underflow
-        share = jnp.where(old.count == 0, FIRST[jnp.finfo(size.dtype).bits], LATER).astype(
+        share = jnp.where(old.rounds == 0, FIRST[jnp.finfo(size.dtype).bits], LATER).astype(
             size.dtype
         )
         solved = conjugate.solve(
@@ -70,13 +70,13 @@ def solver(
         is_solved = is_balanced & is_within(correction, y, tol)
         return _Round(
             y,
-            old.count + 1,
+            old.rounds + 1,
             solved.is_convex & (solved.products < PRODUCTS),
             is_solved & solved.is_solved,
         )
 
     def goes_on(last: _Round) -> Flag:
-        return last.is_sound & ~last.is_solved & (last.count < ROUNDS)
+        return last.is_sound & ~last.is_solved & (last.rounds < ROUNDS)
 
     def solve(residual: Operator) -> tuple[Vector, Flag]:
         start = _Round(zeros, jnp.int32(0), jnp.isfinite(inverse.damping), jnp.bool_(False))

@@ -37,7 +37,7 @@ FORCING, ITERATIONS = 1e-4, 5000
 class Path(NamedTuple):
     first: Level
     points: Rows
-    count: Count  # of the levels whose minimizer was found
+    depth: Count  # the levels whose minimizer was found
 
     def level(self, index: Count, epsilon: float) -> Level:
         index = jnp.maximum(index, 0)
@@ -54,23 +54,23 @@ def follow(objective: Objective, form: Form, task: Task, state: State) -> Path:
 
     def descend(carry: tuple[Path, Flag]) -> tuple[Path, Flag]:
         path, _ = carry
-        before, earlier = (path.level(path.count - back, task.epsilon).x for back in (1, 2))
+        before, earlier = (path.level(path.depth - back, task.epsilon).x for back in (1, 2))
         # Once the same kinks hold it on each level, the minimizer is linear in the widths.
         guess = each(lambda a, b: a + (a - b) / shrinkage(task.epsilon), before, earlier)
-        level = path.level(path.count, task.epsilon)._replace(x=before)
+        level = path.level(path.depth, task.epsilon)._replace(x=before)
         if (walls := level.barrier(task.box)) is not None:
             onward = vector.subtract(guess, before)
             share = jnp.minimum(walls.longest(before, onward), 1)
             guess = each(lambda x, d: x + share * d, before, onward)
         x, is_found = _minimize(objective, form, task, level._replace(x=guess), spread)
         points = each(
-            lambda rows, x: lax.dynamic_update_index_in_dim(rows, x, path.count, 0), path.points, x
+            lambda rows, x: lax.dynamic_update_index_in_dim(rows, x, path.depth, 0), path.points, x
         )
-        return Path(first, points, path.count + is_found.astype(jnp.int32)), is_found
+        return Path(first, points, path.depth + is_found.astype(jnp.int32)), is_found
 
     points = each(lambda block: lax.broadcast(block, (last,)), first.x)
     start = Path(first, points, jnp.int32(0)), jnp.isfinite(state.best.value)
-    return lax.while_loop(lambda carry: carry[1] & (carry[0].count < last), descend, start)[0]
+    return lax.while_loop(lambda carry: carry[1] & (carry[0].depth < last), descend, start)[0]
 
 
 def _first_level(objective: Objective, task: Task, state: State) -> Level:

@@ -35,7 +35,7 @@ def respond(
     system [I 0; B H] (change, y) = (change, 0), which lets both modes compare the levels.
     """
     free, zeros = ground.free, vector.zeros_like(path.first.x)
-    pull = path.level(ground.index, task.epsilon).linearized(objective, task.box, change)
+    pull = path.level(ground.sharper, task.epsilon).linearized(objective, task.box, change)
 
     def compared(residual_at: Callable[[Level], Operator]) -> tuple[Vector, Flag]:
         def solve_at(index: Count) -> tuple[Vector, Flag]:
@@ -43,7 +43,7 @@ def respond(
             hessian = level.hessian(objective, task.box)
             return linear.solver(hessian, form, free, level.x, AGREEMENT)(residual_at(level))
 
-        answers, works = lax.map(solve_at, ground.index - jnp.arange(2, dtype=jnp.int32))
+        answers, works = lax.map(solve_at, ground.sharper - jnp.arange(2, dtype=jnp.int32))
         fine, coarse = each(lambda rows: rows[0], answers), each(lambda rows: rows[1], answers)
         return fine, ground.is_firm & works.all() & _agree(fine, coarse, shrinkage(task.epsilon))
 

@@ -98,13 +98,14 @@ def _tangent(
     box_change: Box | None,
 ) -> Best:
     """Linear in the changes, in which None is zero."""
-    assert (form := structure.form) is not None
+    form = structure.form
+    assert form is not None
     stages = outcome.stages or _stages_from(objective, structure, task, outcome.best)
     stages = replace(stages, best=outcome.best)
     path = paths.follow(objective, form, task, stages)
-    last = path.count - 1
+    last = path.depth - 1
     sharpest, wider = (path.level(last - back, task.epsilon) for back in (0, 1))
-    is_found = path.count >= paths.FEWEST
+    is_found = path.depth >= paths.FEWEST
     is_found &= _stands_for(objective, task, stages, outcome.converged, sharpest, wider)
 
     # The free variables have no slope, so the change of the value is complete without theirs.

@@ -97,6 +97,6 @@ def energy(
             jnp.where(jnp.isfinite(side), side, 1 / jnp.finfo(side.dtype).eps) for side in sides
         ]
         square = sides[0] if kind == "square" else sum(jnp.real(z * jnp.conj(z)) for z in sides)
-        square = square.astype(radii.dtype)
+        square = jnp.asarray(square).astype(radii.dtype)
         total += jnp.sum(jnp.where(lax.stop_gradient(square) <= radii[site] ** 2, square, 0))
     return total

@@ -21,7 +21,7 @@ from scipy import sparse
 from lmbm_jax._program import tables
 from lmbm_jax._program.equations import Listing, bind, unpack
 
-Rows = sparse.csr_array
+Rows = Any  # a `sparse.csr_array`, whose own annotations do not follow its formats
 
 # The most entries of a kernel whose convolution is followed.
 _TAPS = 256
@@ -46,7 +46,7 @@ class _NoBand(Exception):
 
 
 class _Value(NamedTuple):
-    rows: Rows | None  # None if it does not depend on x
+    rows: Rows  # None if it does not depend on x
     known: Callable[[], Any]  # computes it, if it is wanted as an index
 
 
@@ -108,7 +108,7 @@ class _Reader:
         return [_Value(self._combined(equation, inputs), _unknown)]
 
     def _combined(self, equation: core.JaxprEqn, inputs: list[_Value]) -> Rows:
-        name, shapes = equation.primitive.name, [atom.aval.shape for atom in equation.invars]
+        name, shapes = equation.primitive.name, [_shape(atom) for atom in equation.invars]
         if name in ("reduce_sum", "reduce_max", "reduce_min", "reduce_prod"):
             rows = _united(inputs[0].rows, shapes[0], equation.params["axes"])
             return rows if name == "reduce_sum" else self._meet(rows, rows)
@@ -124,7 +124,7 @@ class _Reader:
             return self._scattered(equation, inputs, shapes)
         if name not in _CURVING and name not in _SUMMING:
             raise _NoBand
-        shape = equation.outvars[0].aval.shape
+        shape = _shape(equation.outvars[0])
         parts = [
             each.rows
             if own == shape
@@ -170,7 +170,7 @@ class _Reader:
         moved = indexed.get(equation.primitive.name, len(inputs))
         operands, parts = [], []
         for each, atom in zip(inputs[:moved], equation.invars, strict=False):
-            first, shape = sum(part.shape[0] for part in parts), atom.aval.shape
+            first, shape = sum(part.shape[0] for part in parts), _shape(atom)
             operands.append(np.zeros(shape) if each.rows is None else first + 1.0 + _places(shape))
             parts += [] if each.rows is None else [each.rows]
         indices = list(map(_index, inputs[moved:]))
@@ -181,7 +181,7 @@ class _Reader:
 
     def _product(self, equation: core.JaxprEqn, inputs: list[_Value], shapes: list[Any]) -> Rows:
         contracted, batch = equation.params["dimension_numbers"]
-        shape, batches = equation.outvars[0].aval.shape, len(batch[0])
+        shape, batches = _shape(equation.outvars[0]), len(batch[0])
         parts, paired, first = [], [], batches
         for each, own, summed, shared in zip(inputs, shapes, contracted, batch, strict=True):
             free = [axis for axis in range(len(own)) if axis not in (*summed, *shared)]
@@ -207,7 +207,7 @@ class _Reader:
         is_plain = shapes[1][1:] == (2,) and len(shapes[2]) == len(summed) == 1 and not len(shared)
         if inputs[0].rows is not None or not is_plain:
             raise _NoBand
-        indices, (count,) = np.asarray(_index(inputs[1])), equation.outvars[0].aval.shape
+        indices, (count,) = np.asarray(_index(inputs[1])), _shape(equation.outvars[0])
         targets, sources = indices[:, 1 - summed[0]], indices[:, summed[0]]
         real = (targets < count) & (sources < shapes[2][0])  # the others are padding
         return self._gathered(inputs[2].rows, targets[real], sources[real], count)
@@ -230,7 +230,6 @@ class _Reader:
         targets, sources = ends[::-1] if is_transposed else ends
         result: Any = equation.outvars[0].aval
         real = (targets < result.size) & (sources < shapes[3][0])
-        assert inputs[3].rows is not None
         return self._gathered(inputs[3].rows, targets[real], sources[real], result.size)
 
     def _convolution(
@@ -290,6 +289,10 @@ def _constants(equation: core.JaxprEqn, inputs: list[_Value]) -> list[_Value]:
         return (found := results()) and found[index]
 
     return [_Value(None, functools.partial(result, i)) for i in range(len(equation.outvars))]
+
+
+def _shape(atom: Any) -> tuple[int, ...]:
+    return atom.aval.shape
 
 
 def _index(value: _Value) -> Any:

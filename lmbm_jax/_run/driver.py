@@ -3,9 +3,9 @@
 From Python, Newton steps and the Bundle engine are compiled only when a run first needs them.
 """
 
-import functools
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cached_property, partial
 
 import jax
 import jax.numpy as jnp
@@ -17,9 +17,12 @@ from lmbm_jax._algebra.branching import any_lane
 from lmbm_jax._algebra.vector import Flag
 from lmbm_jax._call import structure as structures
 from lmbm_jax._call.objective import Objective
+from lmbm_jax._call.programs import CAPACITY
 from lmbm_jax._call.structure import Structure
 from lmbm_jax._call.trees import is_traced
 from lmbm_jax._call.variables import Frame
+from lmbm_jax._program import Program
+from lmbm_jax._program.recent import Recent
 from lmbm_jax._run import loops, relay
 from lmbm_jax._run.relay import Run
 from lmbm_jax._smooth.state import Next, State, with_new_pairs, with_pairs
@@ -27,21 +30,31 @@ from lmbm_jax._status import Status
 from lmbm_jax._task import Count, Task
 from lmbm_jax._watching import Snapshot, Watcher
 
-_both, _by_turns = jax.jit(loops.both), jax.jit(loops.by_turns)
 _with_new_pairs = jax.jit(with_new_pairs)
-_stages = {False: jax.jit(loops.stages), True: jax.jit(loops.stages, donate_argnums=3)}
-_bundle = {False: jax.jit(loops.bundle), True: jax.jit(loops.bundle, donate_argnums=2)}
 stop = jax.jit(relay.stop, static_argnums=3)
+
+
+class _Loops:
+    """JAX keeps a compiled program as long as its function lives, so these are made anew."""
+
+    def __init__(self, in_place: bool) -> None:
+        self.both, self.by_turns = jax.jit(partial(loops.both)), jax.jit(partial(loops.by_turns))
+        self.stages = jax.jit(partial(loops.stages), donate_argnums=3 if in_place else ())
+        self.bundle = jax.jit(partial(loops.bundle), donate_argnums=2 if in_place else ())
+
+
+_loops: Recent[tuple[Program, bool], _Loops] = Recent(CAPACITY)
 
 
 class Driver:
     """For one problem. With `in_place`, a run that is passed in cannot be used again."""
 
     def __init__(self, objective: Objective, task: Task, in_place: bool = False) -> None:
-        self.objective, self.task, self._in_place = objective, task, in_place
+        self.objective, self.task = objective, task
+        self._loops = _loops.get((objective.program, in_place), partial(_Loops, in_place))
         self._is_slow = False  # whether the patience matters, so that the structure must be read
 
-    @functools.cached_property
+    @cached_property
     def structure(self) -> Structure:
         return structures.structure_of(self.objective)
 
@@ -50,7 +63,7 @@ class Driver:
         objective, task = self.objective, self.task
         if not _is_on_host((run, objective, task)):
             structure = None if run.smooth is None else self.structure
-            return _both(self._behind_barrier(), structure, task, run, limit)
+            return self._loops.both(self._behind_barrier(), structure, task, run, limit)
         while (smooth := run.smooth) is not None and int(smooth.next) != Next.END:
             is_paused = int(smooth.evaluations) >= limit and int(smooth.next) != Next.REVIEW
             if int(smooth.status) != Status.RUNNING or is_paused:
@@ -59,7 +72,7 @@ class Driver:
         status, evaluations = counts(run)[:2]
         if status is not Status.RUNNING or evaluations >= limit:
             return run
-        return _bundle[self._in_place](objective, task, run, limit)
+        return self._loops.bundle(objective, task, run, limit)
 
     def _in_stages(self, run: Run, smooth: State, limit: Count | np.int32) -> Run:
         """With a program for the kind of step that is next, and for no other unless x is small."""
@@ -75,7 +88,7 @@ class Driver:
             structure = self.structure if self._is_slow else structures.unread(self.objective)
             structure = structure._replace(form=None)
             smooth = smooth if smooth.memory.pairs is not None else _with_new_pairs(smooth)
-        smooth, history = _stages[self._in_place](
+        smooth, history = self._loops.stages(
             self.objective, structure, self.task, (smooth, run.history), limit
         )
         return Run(smooth if aside is None else with_pairs(smooth, aside), run.bundle, history)
@@ -91,7 +104,7 @@ class Driver:
         if _is_on_host((run, self.objective, self.task)):
             return self._in_pieces(run, look, frame, watcher)
         if watcher.is_idle and run.smooth is not None and structures.is_large(self.objective):
-            return _by_turns(self._behind_barrier(), self.structure, self.task, run)
+            return self._loops.by_turns(self._behind_barrier(), self.structure, self.task, run)
         if watcher.is_idle:
             return self.advance(run, self.task.max_evaluations)
         return self._watched(relay.with_both(self.task, run), look, frame, watcher)
@@ -157,8 +170,9 @@ def counts(run: Run) -> tuple[Status, int, int]:
 
 
 def _is_on_host(tree: tuple[Run, Objective, Task]) -> bool:
-    status = (tree[0].smooth or tree[0].bundle).status
-    return not is_traced(tree) and getattr(status, "is_fully_addressable", True)
+    engine = tree[0].smooth or tree[0].bundle
+    assert engine is not None
+    return not is_traced(tree) and getattr(engine.status, "is_fully_addressable", True)
 
 
 def _seen(look: Callable[..., Snapshot], run: Run, watcher: Watcher, for_bar: bool) -> Snapshot:

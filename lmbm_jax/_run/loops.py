@@ -78,7 +78,7 @@ def stages(
         return with_pairs(kept, state.memory.pairs), history
 
     def look(old: Staged) -> Staged:
-        state, history = review.review(objective, task, old[0], patience), old[1]
+        state, history = review.review(objective, task, old[0], jnp.asarray(patience)), old[1]
         if history is not None:
             history = _reviewed(objective, history, old[0], state)
         return state, history

@@ -65,7 +65,7 @@ def accepts(state: State, task: Task, value: Value) -> Flag:
 
 
 def is_limited(state: State, task: Task) -> Flag:
-    """Whether rounding explains a stall: it can hide most of the error, or defeated a Newton step."""
+    """Whether rounding explains a stall: it can hide most of the error, or foiled a Newton step."""
     noise = rounding(task, state.best.value, state.sizes.sensitivity + spread(state))
     error = jnp.minimum(state.estimate.error, state.evidence.decrement)
     return (error <= 100 * noise) | (state.pace.is_curved & ~state.evidence.is_sure)

@@ -44,6 +44,7 @@ class System(NamedTuple):
 class Direction(NamedTuple):
     vector: Vector
     decrement: Scalar  # inf if the Hessian is not finite
+    lure: Scalar  # a stand-in for the slope at a saddle, where there is none to follow
     is_sure: Flag
     damping: Scalar
     products: Count
@@ -101,12 +102,14 @@ def direction(hessian: Operator, form: Form, system: System) -> tuple[Direction,
         size = jnp.where(dot(v, right) < 0, -size, size)
         return each(lambda d, v: d + size * v, d, v)
 
+    is_saddle = is_indefinite & (decrement <= system.wanted) & jnp.isfinite(system.wanted)
     if not isinstance(form, Diagonal):
-        d = when(is_indefinite & (decrement <= system.wanted), off_the_saddle, d)
+        d = when(is_saddle, off_the_saddle, d)
     is_finite = jnp.isfinite(inverse.damping) & jnp.isfinite(decrement)
     found = Direction(
         vector=each(lambda s, d: jnp.where(is_finite, s * d, 0), scaling, d),
         decrement=jnp.where(is_finite, decrement, jnp.inf),
+        lure=jnp.where(is_saddle, 1e-3 * system.wanted, 0),  # so little that the step lengthens
         is_sure=is_finite & (solved.is_solved | ~solved.is_convex),
         damping=jnp.where(is_finite, inverse.damping, 0),
         products=inverse.products + solved.products,

@@ -16,13 +16,15 @@ from lmbm_jax._smooth.state import Memory
 def direction(
     memory: Memory, box: Box | None, x: Vector, gradient: Vector, in_full: Flag
 ) -> tuple[Memory, Vector, Free | None]:
+    stored = memory.pairs
+    assert stored is not None
     diagonal = each(lambda h: memory.factor * h, scaling.diagonal(memory.scaling, in_full))
     free, descent = None, each(lambda h, g: -h * g, diagonal, gradient)
     if box is not None:
         free = boxes.free_variables(box, x, descent)
         gradient = restrict(free, gradient)
-        memory = replace(memory, projection=vector.project(memory.pairs.steps, gradient))
-    steps, changes = memory.pairs.steps, memory.pairs.changes
+        memory = replace(memory, projection=vector.project(stored.steps, gradient))
+    steps, changes = stored.steps, stored.changes
     a = compact.bfgs_on_changes(memory.products, memory.projection)
     rest = vector.subtract(gradient, vector.combine(a, changes))
     rest = restrict(free, each(jnp.multiply, diagonal, rest))
@@ -43,13 +45,15 @@ def learn(
     epsilon: float,
 ) -> Memory:
     """Take in the gradients at both ends of a step, which make a pair only if `is_step`."""
+    stored = memory.pairs
+    assert stored is not None
     old, new = (restrict(free, gradient) for gradient in gradients)
     change = vector.subtract(new, old)
     pair = Pair(step, change, vector.norm(step), dot(step, change), dot(change, change))
     is_convex = is_step & (pair.curvature > epsilon * pair.length * jnp.sqrt(pair.change_square))
     is_convex &= jnp.isfinite(pair.curvature) & (pair.change_square > 0)
 
-    products, projection = memory.products, vector.project(memory.pairs.steps, new)
+    products, projection = memory.products, vector.project(stored.steps, new)
     of_change = jnp.where(products.is_spare, pair.curvature, projection - memory.projection)
     # UᵀU is of no use with a diagonal that changes.
     of_change = jnp.stack([of_change, jnp.zeros_like(of_change)])
@@ -59,7 +63,7 @@ def learn(
     scaled = each(jnp.multiply, scaling.diagonal(learned, in_full), change)
     factor = ratio(pair.curvature, dot(change, scaled))
     return Memory(
-        pairs=pairs.write(memory.pairs, slot, step, change),
+        pairs=pairs.write(stored, slot, step, change),
         products=pairs.enter(products, of_change, is_convex, is_convex),
         projection=jnp.where(products.is_spare, dot(step, new), projection),
         scaling=learned,

@@ -1,4 +1,4 @@
-"""Between steps: evaluate f itself, and decide whether to go on, with which copy and which steps."""
+"""Between steps: evaluate f itself, and decide whether to go on, with which copy and steps."""
 
 from dataclasses import replace
 

@@ -81,7 +81,7 @@ def following(
 
 
 def _levelled(task: Task, state: State, verdict: Verdict, factor: Scalar) -> tuple[Widths, Scalar]:
-    """The largest share of the gap falls by the factor, and the others only as far as to meet it."""
+    """The largest share of the gap falls by the factor, and the others only to meet it."""
     shares = jnp.append(verdict.shares, verdicts.barrier_gap(task, state))
     factors = jnp.clip(ratio(shares, jnp.max(shares) / factor), 1, factor)
     return state.stage.widths / factors[:-1], state.stage.barrier / factors[-1]

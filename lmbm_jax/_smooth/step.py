@@ -46,7 +46,7 @@ def step(copies: Copies, form: Form | None, task: Task, state: State) -> State:
     d, free, zero = vector.zeros_like(x), None, jnp.zeros_like(stage.level)
     if has_pairs:
         memory, d, free = quasi_newton.direction(memory, task.box, x, state.gradient, in_full)
-    found = Direction(d, zero, jnp.bool_(False), pace.damping, jnp.int32(0))
+    found = Direction(d, zero, zero, jnp.bool_(False), pace.damping, jnp.int32(0))
     if form is not None:
         found, learned = _newton(copies, form, state, barrier, is_newton, found)
         memory = replace(memory, scaling=learned)
@@ -95,7 +95,7 @@ def _line(
     pace, is_restart = state.pace, state.next == Next.RESTART
     is_newton = pace.is_curved & ~is_restart
     d = each(lambda d: jnp.where(is_restart | ~jnp.isfinite(d), 0, d), found.vector)
-    slope = dot(d, state.gradient)
+    slope = dot(d, state.gradient) - found.lure
     if barrier is not None:
         slope += when(is_newton, lambda: dot(d, barrier.gradient(x)), jnp.zeros_like(slope))
     noise = jnp.where(is_restart, 0, accuracy.rounding(task, state.value, state.sizes.sensitivity))

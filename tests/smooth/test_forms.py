@@ -1,0 +1,82 @@
+"""The forms of a Hessian and the Newton direction, against dense linear algebra."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from lmbm_jax._algebra import conjugate
+from lmbm_jax._algebra.forms import Banded, Dense, Diagonal
+from lmbm_jax._smooth import newton
+
+SIZE, HALF_WIDTH = 40, 3
+ORDER = np.random.default_rng(0).permutation(SIZE).astype(np.int32)
+PLACES = np.argsort(ORDER).astype(np.int32)
+FORMS = {
+    "dense": Dense(batch=7),
+    "banded": Banded(ORDER, PLACES, HALF_WIDTH, batch=SIZE),
+    "diagonal": Diagonal(),
+}
+
+
+def matrix_of(decades=0.0, shift=0.1):
+    """A band matrix whose variables are shuffled, and given units."""
+    random = np.random.default_rng(1)
+    root = np.triu(np.tril(random.normal(size=(SIZE, SIZE))), -HALF_WIDTH)
+    units = 10 ** (decades * random.uniform(-1, 1, SIZE))
+    matrix = (root @ root.T + shift * np.eye(SIZE))[np.ix_(PLACES, PLACES)]
+    return matrix * units * units[:, None], units * random.normal(size=SIZE), units
+
+
+@jax.jit
+def direction(form, matrix, gradient):
+    zero, ones = jnp.zeros(()), (jnp.ones(SIZE),)
+    system = newton.System(ones, (gradient,), None, ones, zero, zero + 1e12, zero + 1e-9, 1e-14)
+    return newton.direction(lambda v: (matrix @ v[0],), form, system)[0]
+
+
+@pytest.mark.parametrize("decades", [0, 6])
+@pytest.mark.parametrize("name", FORMS)
+def test_the_direction_is_newtons_in_any_units(name, decades):
+    matrix, gradient, units = matrix_of(decades)
+    found, expected = direction(FORMS[name], matrix, gradient), -np.linalg.solve(matrix, gradient)
+    assert found.is_sure
+    assert_allclose(found.vector[0] * units, expected * units, atol=1e-5)
+    assert_allclose(found.decrement, -gradient @ expected / 2, rtol=1e-6)
+
+
+def test_a_band_takes_a_product_for_each_diagonal():
+    found = direction(FORMS["banded"], *matrix_of()[:2])
+    assert 2 * HALF_WIDTH + 1 < found.products <= 2 * HALF_WIDTH + 4
+
+
+@pytest.mark.parametrize("name", FORMS)
+def test_an_indefinite_hessian_gives_a_way_down(name):
+    matrix, gradient, _ = matrix_of(shift=-2)
+    assert np.linalg.eigvalsh(matrix)[0] < -1
+    assert direction(FORMS[name], matrix, gradient).vector[0] @ gradient < 0
+
+
+@pytest.mark.parametrize("name", ["dense", "banded"])
+def test_a_saddle_is_left_along_negative_curvature(name):
+    matrix = matrix_of(shift=-2)[0]
+    d = direction(FORMS[name], matrix, np.zeros(SIZE)).vector[0]
+    assert d @ matrix @ d < 0
+
+
+@pytest.mark.parametrize("name", FORMS)
+def test_a_hessian_that_is_not_finite_is_no_evidence(name):
+    matrix, gradient, _ = matrix_of()
+    found = direction(FORMS[name], matrix * np.nan, gradient)
+    assert not found.is_sure and found.decrement == np.inf and not found.vector[0].any()
+
+
+def test_conjugate_gradients_that_are_cut_short_say_so():
+    matrix, right, _ = matrix_of()
+    solved = conjugate.solve(
+        lambda v: (matrix @ v[0],), lambda v: v, (jnp.asarray(right),), lambda r, e: r < 1e-9 * e, 3
+    )
+    assert not solved.is_solved and solved.products == 3
+    assert 0 < solved.energy < right @ np.linalg.solve(matrix, right)
+    assert_allclose(solved.energy, right @ solved.solution[0])

@@ -1,0 +1,96 @@
+"""The form that is chosen for a program, against the dense Hessian of its smoothed copy."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.experimental import sparse
+
+import lmbm_jax
+from lmbm_jax._algebra.forms import Banded, Dense, Diagonal
+from lmbm_jax._call import settings
+from lmbm_jax._call.problem import prepare
+from lmbm_jax._call.structure import structure_of
+
+SIZE = 200
+RANDOM = np.random.default_rng(0)
+SHUFFLE, MATRIX = RANDOM.permutation(SIZE), RANDOM.normal(size=(30, SIZE))
+DIFFERENCES = np.diff(np.eye(SIZE), axis=0)
+
+
+def objective_of(f, x0):
+    defaults = lmbm_jax.init.__kwdefaults__ | {"options": settings.OPTIONS}
+    return prepare(f, x0, (), **defaults)[0].objective
+
+
+def bends(x, order=2):
+    return jnp.abs(jnp.diff(x, order)).sum()
+
+
+# Each with the half-width of its best order.
+BANDED = {
+    "separable": (lambda x: jnp.abs(x).sum() + x @ x, 0),
+    "second differences": (bends, 2),
+    "shuffled": (lambda x: bends(x[SHUFFLE]), 2),
+    "two series": (lambda x: bends(x[:100], 1) + jnp.sum(x[:100] * x[100:] ** 2), 2),
+    "ring": (lambda x: jnp.abs(x - jnp.roll(x, 1)).sum(), 2),
+    "convolution": (lambda x: jnp.abs(jnp.convolve(x, jnp.array([1.0, -3, 3, -1]))).sum(), 3),
+    "groups": (lambda x: jnp.linalg.norm(x.reshape(4, 50), axis=0).sum(), 3),
+    "segments": (lambda x: jnp.abs(jax.ops.segment_sum(x, SHUFFLE // 2, 100)).sum(), 1),
+    "sparse matrix": (lambda x: jnp.abs(sparse.BCOO.from_scipy_sparse(listed()) @ x).sum(), 1),
+}
+
+
+def listed():
+    from scipy.sparse import coo_array
+
+    return coo_array(DIFFERENCES)
+
+
+@pytest.mark.parametrize("name", BANDED)
+def test_a_band_is_found_and_holds_the_whole_hessian(name):
+    f, best = BANDED[name]
+    x = np.random.default_rng(1).normal(size=SIZE)
+    objective = objective_of(f, x)
+    form = structure_of(objective).form
+    assert isinstance(form, Banded) and best <= form.half_width <= 2 * best
+
+    widths = jnp.ones(objective.sites)
+    hessian = jax.jit(jax.jacfwd(lambda x: objective.smoothed((x,), widths)[1][0]))(x)
+    places = np.arange(SIZE) if form.places is None else form.places
+    rows, columns = np.nonzero(hessian)
+    assert np.abs(places[rows] - places[columns]).max() == form.half_width
+
+
+@pytest.mark.parametrize(
+    ("f", "size", "kind"),
+    [
+        (lambda x: jnp.abs(MATRIX @ x).sum(), SIZE, Dense),
+        (lambda x: bends(x) + jnp.abs(x.sum()), SIZE, Dense),
+        (lambda x: bends(x) + jnp.abs(x.sum()), 10_000, Diagonal),
+        (lambda x: jnp.abs(jnp.fft.rfft(x)).sum(), 10_000, Diagonal),
+        (bends, 300_000, Banded),
+    ],
+)
+def test_the_form_suits_the_size(f, size, kind):
+    assert isinstance(structure_of(objective_of(f, np.ones(size))).form, kind)
+
+
+def test_the_shares_add_up_to_the_duality_gap():
+    weights = np.array([1.0, 100.0])
+
+    def f(x):
+        return weights[0] * jnp.abs(x[:3]).sum() + weights[1] * jnp.abs(x[3:]).sum()
+
+    x, widths = np.array([0.0, 0.3, -2.0, 0.01, -0.2]), np.array([0.5, 0.1])
+    gaps = objective_of(f, x).shares((jnp.asarray(x),), jnp.asarray(widths))[0]
+    for gap, weight, z, width in zip(gaps, weights, (x[:3], x[3:]), widths, strict=True):
+        exact = weight * np.sum(np.abs(z) - z * z / np.hypot(z, width))
+        assert exact <= gap <= 2 * exact
+
+
+def test_the_curvature_of_a_newton_step_is_the_wider_one():
+    z, width = np.array([0.0, 0.1, -3.0, 100.0]), 0.2
+    objective = objective_of(lambda x: jnp.abs(x).sum(), z)
+    (product,) = objective.curvature((jnp.asarray(z),), jnp.array([width]))((jnp.ones(4),))
+    np.testing.assert_allclose(product, width / (z**2 + width**2))
