@@ -1,8 +1,8 @@
 """Convex problems with known minima, in random units and at random offsets.
 
 Run `python -m benchmarks.units --runs 1000 --seed 0`. Each variable and f get a unit from 1e-6 to
-1e6 and an offset. The command fails if any run ends with a false status, outside its bounds, or with
-a `fun` that is not f(x); `--first N --runs 1` replays run N.
+1e6 and an offset. The command fails if any run ends with a false status, outside its bounds, or
+with a `fun` that is not f(x); `--first N --runs 1` replays run N.
 """
 
 import argparse

@@ -33,7 +33,7 @@ class Units(eqx.Module):
 
 
 class Scales(eqx.Module):
-    """The unit of each variable. All vectors but the points and the stored pairs are in these units."""
+    """The unit of each variable, for all vectors but the points and the stored pairs."""
 
     factors: Vector
     sums: Scaling  # of the pairs since the factors last changed

@@ -32,7 +32,11 @@ def test_the_cached_products_follow_a_change_of_units():
         if not changes_units:
             continue
         inner = jax.device_get(state._run.bundle)
-        used, (factors,), (own,) = inner.products.used, inner.scales.factors, inner.bundle.subgradient
+        used, (factors,), (own,) = (
+            inner.products.used,
+            inner.scales.factors,
+            inner.bundle.subgradient,
+        )
         steps, changes = inner.pairs.steps[0][used], inner.pairs.changes[0][used]
         rows = np.stack([steps / factors, changes * factors])
         lengths = np.linalg.norm(rows, axis=2)
@@ -68,4 +72,6 @@ def test_x_is_put_on_its_bounds_when_the_budget_runs_out():
     settings = {"jac": True, "bounds": (0.0, None), "max_evaluations": 6}
     solution = lmbm_jax.solve(shrinkage, np.zeros(SIZE), (0.0,), **settings)
     assert solution.status is lmbm_jax.Status.MAX_EVALUATIONS and solution.nfev == 6
-    assert (solution.x == 0).sum() > SIZE / 2 and not ((solution.x > 0) & (solution.x < 1e-99)).any()
+    assert (solution.x == 0).sum() > SIZE / 2 and not (
+        (solution.x > 0) & (solution.x < 1e-99)
+    ).any()

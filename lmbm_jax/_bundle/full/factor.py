@@ -27,11 +27,12 @@ def fitted(metric: Metric, slopes: Flat) -> tuple[Metric, Flag]:
     least = metric.height * float(jnp.finfo(slopes.dtype).tiny) ** 0.75
     slopes = jnp.where(slopes > 0, jnp.maximum(slopes, least), 0)
     grows, is_empty = slopes / SURPRISE > metric.slopes, metric.slopes == 0
-    shrinking = jnp.where(grows, ratio(metric.slopes, slopes), 1)
-    new = jnp.where(is_empty, ratio(metric.height, slopes), 0)
-    factor = shrinking[:, None] * metric.factor + jnp.diag(new)
+    wanted, rows = ratio(metric.height, slopes), jnp.max(jnp.abs(metric.factor), axis=1)
+    is_long = grows & (rows > wanted)
+    shrinking = jnp.where(is_long, ratio(wanted, rows), 1)
+    factor = shrinking[:, None] * metric.factor + jnp.diag(jnp.where(is_empty, wanted, 0))
     metric = Metric(factor, metric.height, jnp.where(grows, slopes, metric.slopes))
-    return metric, jnp.any(grows & ~is_empty)
+    return metric, jnp.any(is_long)
 
 
 def coordinates(metric: Metric, rows: Float[Array, "*rows n"]) -> Float[Array, "*rows n"]:
@@ -48,7 +49,7 @@ def room(metric: Metric, height: Scalar) -> Scalar:
 def updated(
     metric: Metric, step: Flat, on_step: Flat, on_change: Flat, growth: Scalar, use: Flag
 ) -> Metric:
-    """The BFGS update of growth²·D, given s, L⁻¹s and Lᵀu. It is skipped unless sᵀu > 0, eq. (16)."""
+    """The BFGS update of growth²·D, given s, L⁻¹s and Lᵀu. It is skipped unless (16) holds."""
     curvature = jnp.where(use, jnp.sum(on_step * on_change), 0)
     # The entries of L⁻¹s may be too small to square.
     along = ratio(on_step, jnp.max(jnp.abs(on_step)))

@@ -19,8 +19,8 @@ from lmbm_jax._task import Best, Count, Task, Value
 WOLFE = 0.9
 # By this factor a step may grow: from one search to the next, and from one trial to the next.
 GROWTH = 4
-# A null step is taken once a shorter step could gain at most this share of tw.
-NEAR = 0.03
+# A null step is taken if the kink lies within this share of the trial step.
+NEAR = 0.003
 # The share of the allowed error that moving a variable onto its bound may cost.
 SETTLING = 0.1
 
@@ -96,7 +96,7 @@ def judge(
 
     null = compares & ~descends & (slope - locality >= -task.options.null_tolerance * desired)
     null &= (search.kept.gain <= noise) & (desired > 0)
-    is_near = locality <= jnp.maximum(NEAR * expected, state.round.goal)
+    is_near = locality <= jnp.maximum(NEAR * t * (slope + desired), state.round.goal)
     # If no nearer point is found, one that is about as near as `tol` can tell will do.
     null &= is_near | (locality <= GROWTH * state.round.error)
     trials = search.trials + 1

@@ -50,7 +50,7 @@ def conclude(state: State, task: Task, search: Search) -> State:
 
 
 def _with_units(state: State, trial: Trial) -> State:
-    """The run starts where f first has a slope: the fall from a plateau says nothing of its range."""
+    """The run starts where f first has a slope, as a fall from a plateau does not measure f."""
     old, is_before = state.units, state.round.number == 0
     is_given = jnp.isfinite(old.start_value) & (state.evaluations == 1)
     is_step = ~is_before & (old.variation == 0) & jnp.isfinite(trial.gain)
@@ -64,13 +64,13 @@ def _with_units(state: State, trial: Trial) -> State:
 
 
 def _begin_round(state: State, task: Task, now: Flag) -> State:
-    """Empty the metric. It shrinks in a few steps and grows slowly, so it starts far too large."""
+    """Empty the metric. In the first round, each variable alone may change f by its whole size."""
     old, is_first = state.round, state.round.number == 0
     sensitivity = jnp.sum(jnp.abs(state.bundle.subgradient[0] * state.x[0]))
     spread = jnp.maximum(jnp.abs(state.value).astype(sensitivity.dtype), sensitivity)
     spread = jnp.where(spread > 0, spread, 1)
     reach = jnp.where(is_first, FIRST_STEP * spread / GROWTH, jnp.maximum(old.error, old.noise))
-    height = jnp.where(is_first, jnp.sqrt(spread) * task.epsilon**-0.25, _greatest(task, old.goal))
+    height = jnp.where(is_first, jnp.sqrt(spread), _greatest(task, old.goal))
     begun = replace(old, number=old.number + 1, first_value=state.best.value)
     return replace(
         state,
