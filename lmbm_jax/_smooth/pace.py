@@ -9,13 +9,12 @@ from lmbm_jax._algebra import vector
 from lmbm_jax._algebra.forms import Dense
 from lmbm_jax._algebra.vector import Flag, each
 from lmbm_jax._smooth import accuracy, barrier
-from lmbm_jax._smooth.state import Pace, State
+from lmbm_jax._smooth.state import SMALL, Pace, State
 from lmbm_jax._smooth.verdict import Verdict
 from lmbm_jax._task import Count, Task
 
-# Newton steps in one stage, after which quasi-Newton steps get another turn, unless x is so small
-# that both cost about the same.
-NEWTON_STEPS, SMALL = 50, 128
+# Newton steps in one stage, after which quasi-Newton steps get another turn, unless x is small.
+NEWTON_STEPS = 50
 # The steps that must go downhill after a bold one has failed.
 CAUTION = 5
 # Stages in a row that may fail to lower the error.
@@ -24,6 +23,8 @@ FUTILE = 3
 UNLIKE = 1e3
 # A copy is steep if Σ|gᵢ||xᵢ| is above this share of f.
 STEEP = 0.1
+# The relative error from which on a proof is sought, if `tol` asks for less.
+EARLY_PROOF = 1e-6
 # Products with a Hessian that is too large to be dense, for each evaluation of the budget.
 PRODUCTS = 10
 
@@ -44,10 +45,15 @@ def following(task: Task, state: State, verdict: Verdict, patience: Count, can_v
 
     is_futile = verdict.is_stuck | (state.estimate.futile >= FUTILE - 1)
     enters = jnp.where(verdict.is_done | verdict.is_rounding, needs_proof, is_futile)
+    # With a tight `tol`, the proof does not wait until the copies are too sharp to follow it.
+    height = jnp.abs(state.best.value).astype(verdict.error.dtype)
+    enters |= needs_proof & verdict.is_settled & (verdict.error <= EARLY_PROOF * height)
     enters |= ~verdict.is_done & (steps >= patience << old.doublings)
     enters &= old.has_curvature & ~old.is_curved & ~verdict.is_lost
     is_broken = old.is_curved & jnp.isinf(state.evidence.decrement) & ~verdict.is_lost & (steps > 0)
-    is_tired = old.is_curved & (steps >= NEWTON_STEPS) & ~verdict.is_settled & (size > SMALL)
+    # Damping beyond the diagonal leaves no more than a step along the gradient, at Newton's price.
+    is_tired = (steps >= NEWTON_STEPS) | ((old.damping > 1) & (steps > 1))
+    is_tired &= old.is_curved & ~verdict.is_settled & (size > SMALL)
     is_tired &= ~verdict.is_adrift
     pace = replace(
         old,
