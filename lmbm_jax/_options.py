@@ -9,6 +9,8 @@ import numbers
 class Options:
     """The paper's constants, which need no tuning. All are free of the units of f and x.
 
+    Changing any of them selects the paper's limited memory, also for a small black box.
+
     Attributes:
         serious_tolerance: ε_L, the share of the desired decrease that a serious step must gain.
         null_tolerance: ε_R, the tolerance in the null-step condition (4).

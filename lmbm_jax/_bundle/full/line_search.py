@@ -66,7 +66,7 @@ def point_at(state: State, task: Task, step_size: Scalar) -> Vector:
 
 def _moved(state: State, task: Task, step_size: Scalar) -> tuple[Flat, Flat]:
     x, excess = walls.moved(task.box, state.x[0], state.excess, step_size * state.direction.vector)
-    start = walls.settled(task.box, state.x[0], state.steepest, SETTLING * state.round.error)
+    start = walls.settled(task.box, state.best.x[0], state.steepest, SETTLING * state.round.error)
     return jnp.where(state.restarting, start, x), jnp.where(state.restarting, 0, excess)
 
 

@@ -14,7 +14,7 @@ from lmbm_jax._bundle.full.line_search import GROWTH, Search, Trial
 from lmbm_jax._bundle.full.state import Bundle, Direction, Flat, State, Units
 from lmbm_jax._bundle.line_search import FIRST_STEP
 from lmbm_jax._status import Code, Kind, Status, first_of, is_status
-from lmbm_jax._task import Report, Task, start_status
+from lmbm_jax._task import Best, Report, Task, start_status
 
 
 def conclude(state: State, task: Task, search: Search) -> State:
@@ -24,10 +24,15 @@ def conclude(state: State, task: Task, search: Search) -> State:
     squares = jnp.max(jnp.abs(trial.point)), jnp.sum(trial.subgradient**2)
     invalid = start_status(trial.value, *squares)
     is_valid = is_status(invalid, Status.RUNNING)
-    # If settling on the bounds has done harm, the new round begins at x.
-    is_harmless = trial.value <= state.value + state.round.noise.astype(state.value.dtype)
+    # A round begins at the best point, settled on its bounds, or at x if that is no good.
+    noise = state.round.noise.astype(state.value.dtype)
+    is_harmless = trial.value <= jnp.minimum(state.value + noise, state.units.start_value)
+    is_harmless |= is_first
     moves = (kind == Kind.SERIOUS) | ((kind == Kind.RESTART) & is_valid & is_harmless)
     length = vector.norm((jnp.where(is_valid, trial.point - state.x[0], 0),))
+
+    # A point on the bounds is worth a rise of f by rounding.
+    is_settled = state.restarting & moves & (trial.value <= search.best.value + noise)
 
     old = state
     state = replace(
@@ -35,7 +40,7 @@ def conclude(state: State, task: Task, search: Search) -> State:
         x=vector.select(moves, (trial.point,), state.x),
         value=jnp.where(moves | is_first, trial.value, state.value),
         excess=jnp.where(moves | state.restarting, trial.excess, state.excess),
-        best=search.best,
+        best=choose(is_settled, Best((trial.point,), trial.value), search.best),
         report=Report(kind, length, jnp.where(kind == Kind.SERIOUS, trial.gain, 0)),
         iterations=state.iterations
         + ((kind == Kind.SERIOUS) | (kind == Kind.NULL)).astype(jnp.int32),
