@@ -14,7 +14,7 @@ from lmbm_jax._bundle.full.line_search import GROWTH, Search, Trial
 from lmbm_jax._bundle.full.state import Bundle, Direction, Flat, State, Units
 from lmbm_jax._bundle.line_search import FIRST_STEP
 from lmbm_jax._status import Code, Kind, Status, first_of, is_status
-from lmbm_jax._task import Report, Task, start_status
+from lmbm_jax._task import Best, Report, Task, start_status
 
 
 def conclude(state: State, task: Task, search: Search) -> State:
@@ -24,10 +24,15 @@ def conclude(state: State, task: Task, search: Search) -> State:
     squares = jnp.max(jnp.abs(trial.point)), jnp.sum(trial.subgradient**2)
     invalid = start_status(trial.value, *squares)
     is_valid = is_status(invalid, Status.RUNNING)
-    # If settling on the bounds has done harm, the new round begins at x.
-    is_harmless = trial.value <= state.value + state.round.noise.astype(state.value.dtype)
+    # A round begins at the best point, settled on its bounds, or at x if that is no good.
+    noise = state.round.noise.astype(state.value.dtype)
+    is_harmless = trial.value <= jnp.minimum(state.value + noise, state.units.start_value)
+    is_harmless |= is_first
     moves = (kind == Kind.SERIOUS) | ((kind == Kind.RESTART) & is_valid & is_harmless)
     length = vector.norm((jnp.where(is_valid, trial.point - state.x[0], 0),))
+
+    # A point on the bounds is worth a rise of f by rounding.
+    is_settled = state.restarting & moves & (trial.value <= search.best.value + noise)
 
     old = state
     state = replace(
@@ -35,7 +40,7 @@ def conclude(state: State, task: Task, search: Search) -> State:
         x=vector.select(moves, (trial.point,), state.x),
         value=jnp.where(moves | is_first, trial.value, state.value),
         excess=jnp.where(moves | state.restarting, trial.excess, state.excess),
-        best=search.best,
+        best=choose(is_settled, Best((trial.point,), trial.value), search.best),
         report=Report(kind, length, jnp.where(kind == Kind.SERIOUS, trial.gain, 0)),
         iterations=state.iterations
         + ((kind == Kind.SERIOUS) | (kind == Kind.NULL)).astype(jnp.int32),
@@ -50,7 +55,7 @@ def conclude(state: State, task: Task, search: Search) -> State:
 
 
 def _with_units(state: State, trial: Trial) -> State:
-    """The run starts where f first has a slope: the fall from a plateau says nothing of its range."""
+    """The run starts where f first has a slope, as a fall from a plateau does not measure f."""
     old, is_before = state.units, state.round.number == 0
     is_given = jnp.isfinite(old.start_value) & (state.evaluations == 1)
     is_step = ~is_before & (old.variation == 0) & jnp.isfinite(trial.gain)
@@ -64,13 +69,13 @@ def _with_units(state: State, trial: Trial) -> State:
 
 
 def _begin_round(state: State, task: Task, now: Flag) -> State:
-    """Empty the metric. It shrinks in a few steps and grows slowly, so it starts far too large."""
+    """Empty the metric. In the first round, each variable alone may change f by its whole size."""
     old, is_first = state.round, state.round.number == 0
     sensitivity = jnp.sum(jnp.abs(state.bundle.subgradient[0] * state.x[0]))
     spread = jnp.maximum(jnp.abs(state.value).astype(sensitivity.dtype), sensitivity)
     spread = jnp.where(spread > 0, spread, 1)
     reach = jnp.where(is_first, FIRST_STEP * spread / GROWTH, jnp.maximum(old.error, old.noise))
-    height = jnp.where(is_first, jnp.sqrt(spread) * task.epsilon**-0.25, _greatest(task, old.goal))
+    height = jnp.where(is_first, jnp.sqrt(spread), _greatest(task, old.goal))
     begun = replace(old, number=old.number + 1, first_value=state.best.value)
     return replace(
         state,
