@@ -90,7 +90,8 @@ def renew(state: State) -> State:
 
         def allowed(factor: Array, log: Array) -> Array:
             log -= jnp.clip(log, -UNEVEN, UNEVEN) / 2  # a small mismatch is partly chance
-            return jnp.clip(jnp.exp(log), 1 / (most * factor), most / factor)
+            change = jnp.clip(jnp.exp(log), 1 / (most * factor), most / factor)
+            return _power_of_two(change)
 
         changes = each(allowed, factors, _mismatch(sums))
         subgradient = each(jnp.multiply, subgradient, changes)
@@ -130,6 +131,12 @@ def renew(state: State) -> State:
         null_steps=jnp.where(now, 0, bundle.null_steps),
     )
     return replace(state, bundle=bundle, products=replace(state.products, changes=changes))
+
+
+def _power_of_two(size: Array) -> Array:
+    """The nearest one. Such a factor rounds nothing, so a subgradient comes back as it went in."""
+    raised = size * 2**0.5
+    return raised / (2 * jnp.frexp(raised)[0])
 
 
 def _of_changes(state: State) -> Square:

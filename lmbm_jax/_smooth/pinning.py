@@ -36,7 +36,7 @@ def pin(copies: Copies, task: Task, state: State) -> State:
         if task.box is not None:
             x = _on_bounds(task.box, x, 4 * closeness * share, state.pace.reach / 100)
         value = copies.outputs(x)[0]
-        slack = jnp.minimum(allowed - error, error / CLOSER / closeness)
+        slack = jnp.minimum(allowed - error, error / CLOSER**2 / closeness)
         slack = jnp.fmax(slack, accuracy.resolution(task, state)).astype(value.dtype)
         fits = jnp.isfinite(value) & (value <= jnp.minimum(best.value + slack, sizes.start_value))
         return choose(fits, Best(x, value), best), carry[1] + 1, fits
