@@ -1,6 +1,7 @@
 """Derivatives of the field problems' solutions, against central differences of tight solves.
 
 Run `python -m benchmarks.derivatives`. Each array that f closes over moves in a random direction.
+Where the differences to both sides disagree, the solution has no derivative, and NaN is right.
 """
 
 from collections.abc import Callable
@@ -14,7 +15,7 @@ from jaxtyping import Array
 import lmbm_jax
 from benchmarks.measure import header, row, run_parts
 from benchmarks.problems.field import FIELD
-from benchmarks.problems.raw import Raw
+from benchmarks.problems.raw import Raw, least_value
 
 # Of the differences. A longer one passes more kinks, and a shorter one shows the solves' errors.
 STEP = 1e-6
@@ -47,22 +48,23 @@ def solution_at(build: Callable[[], Raw], **settings: float) -> Callable[[Array]
 
 
 def errors(build: Callable[[], Raw], expected: list[np.ndarray]) -> list[float]:
-    """Relative ones: of x in forward mode, and of a sum over x and of `fun` in reverse mode."""
-    solve, zero = solution_at(build), jnp.zeros(())
-    forward = jax.jvp(solve, (zero,), (zero + 1,))[1][0]
-    on_x, on_fun = jax.jacrev(lambda t: (solve(t)[0] @ np.sign(expected[0]), solve(t)[1]))(zero)
-    wanted = expected[0], np.abs(expected[0]).sum(), expected[1]
-    pairs = zip((forward, on_x, on_fun), wanted, strict=True)
-    return [float(np.linalg.norm(got - right) / np.linalg.norm(right)) for got, right in pairs]
+    """Of a signed sum over x, relative to itself, and of `fun`, relative to itself or to f(x₀)."""
+    solve, case, zero = solution_at(build), build(), jnp.zeros(())
+    on_x = jax.grad(lambda t: solve(t)[0] @ np.sign(expected[0]).astype(zero.dtype))(zero)
+    on_fun = jax.grad(lambda t: solve(t)[1])(zero)
+    size = abs(expected[1]) if least_value(build) else case.f(case.x0)
+    return [abs(on_x / np.abs(expected[0]).sum() - 1), abs(on_fun - expected[1]) / size]
 
 
 def table(problems: dict[str, Callable[[], Raw]]) -> None:
-    header(["problem", *(f"{a}, {b}" for a in ("64", "32") for b in ("jvp", "grad", "grad fun"))])
+    names = [f"{bits}, {part}" for bits in ("float64", "float32") for part in ("x", "fun")]
+    header(["problem", "sides differ by", *names])
     for name, build in problems.items():
         tight = solution_at(build, tol=1e-13)
-        above, below = (tight(jnp.asarray(t)) for t in (STEP, -STEP))
+        above, middle, below = (tight(jnp.asarray(t)) for t in (STEP, 0.0, -STEP))
+        bend = np.linalg.norm(above[0] - 2 * middle[0] + below[0])
         expected = [np.asarray(a - b) / (2 * STEP) for a, b in zip(above, below, strict=True)]
-        cells = errors(build, expected)
+        cells = [bend / np.linalg.norm(above[0] - below[0]), *errors(build, expected)]
         with jax.enable_x64(False):
             cells += errors(build, expected)
         row(name, *("NaN" if np.isnan(cell) else f"{cell:.0e}" for cell in cells))

@@ -36,9 +36,13 @@ def minimum(objective: Any, *constraints: Any, unit: float = 1.0) -> float:
     return unit * problem.solve("CLARABEL", tol_gap_abs=1e-11, tol_gap_rel=1e-11, tol_feas=1e-11)
 
 
+def least_value(build: Callable[[], Raw]) -> float:
+    return json.loads(OPTIMA_FILE.read_text())[build.__name__]
+
+
 def relative_digits(build: Callable[[], Raw], x: ArrayLike) -> float:
     """−log₁₀((f − f*) / |f*|) in float64, clipped to 0 … 8. Where f* = 0, f(x₀) is the divisor."""
-    least = json.loads(OPTIMA_FILE.read_text())[build.__name__]
+    least = least_value(build)
     with jax.enable_x64(True):
         case = build()
         value, first = (float(case.f(jnp.asarray(np.asarray(at, float)))) for at in (x, case.x0))

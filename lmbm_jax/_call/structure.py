@@ -6,8 +6,7 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
+import equinox as eqx
 import numpy as np
 from jax.extend import core
 from scipy.sparse.csgraph import reverse_cuthill_mckee
@@ -53,12 +52,7 @@ def structure_of(objective: Objective) -> Structure:
     """Indices among the data count if they are known, as they are unless `jit` traces them."""
     program, layout = objective.program, objective.layout
     structure, needs_indices = _without_indices(program, layout)
-    indices = [
-        each
-        if jnp.issubdtype(jax.typeof(each).dtype, jnp.integer) and not is_traced(each)
-        else None
-        for each in objective.data
-    ]
+    indices = [None if is_traced(a) or eqx.is_inexact_array_like(a) else a for a in objective.data]
     if needs_indices and any(each is not None for each in indices):
         return _choose(program, layout, indices.__getitem__)
     return structure

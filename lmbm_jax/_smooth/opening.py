@@ -6,9 +6,9 @@ import jax.numpy as jnp
 
 from lmbm_jax._algebra import box as boxes
 from lmbm_jax._algebra import vector
-from lmbm_jax._algebra.vector import dot, each, ratio
-from lmbm_jax._smooth import evidence, survey
-from lmbm_jax._smooth.state import Next, State
+from lmbm_jax._algebra.vector import Flag, dot, each, ratio
+from lmbm_jax._smooth import evidence, pace, survey
+from lmbm_jax._smooth.state import SMALL, Next, State
 from lmbm_jax._smooth.survey import Survey
 from lmbm_jax._status import first_of
 from lmbm_jax._task import Task, start_status
@@ -19,8 +19,8 @@ FIRST_LEVEL = 0.5
 ON_KINKS = 1e-4
 # The first step, as a share of the size of x.
 FIRST_STEP = 0.1
-# A smooth f of so few variables starts with Newton steps. They cost no more, and a first step along
-# the gradient can throw a fit in raw units onto a plateau.
+# A smooth f of so few variables starts with Newton steps, and so does any small problem whose slopes
+# are unlike. They cost no more, and steps along the gradient can throw a fit onto a plateau.
 FEW = 12
 
 
@@ -57,7 +57,8 @@ def after_probe(state: State, seen: Survey, has_kinks: bool, has_bounds: bool) -
     sensitivity = survey.sensitivity(state.x, state.gradient)
     most = vector.total(lambda g: jnp.sum(jnp.abs(g)), state.gradient) + sensitivity
     variation = jnp.minimum(change.astype(dtype), most)
-    starts_curved = vector.size(state.x) <= FEW and not (has_kinks or has_bounds)
+    size = vector.size(state.x)
+    starts_curved = (size <= FEW and not has_kinks) | (size <= SMALL // 2) & _is_lopsided(state)
     return replace(
         state,
         sizes=replace(sizes, variation=variation, sensitivity=sensitivity, distances=distances),
@@ -67,6 +68,11 @@ def after_probe(state: State, seen: Survey, has_kinks: bool, has_bounds: bool) -
             level=jnp.asarray(FIRST_LEVEL * has_kinks, dtype),
             look=jnp.int32(2 * evidence.LEAST_WINDOW),
         ),
-        pace=replace(state.pace, is_curved=jnp.bool_(starts_curved)),
+        pace=replace(state.pace, is_curved=starts_curved & (not has_bounds)),
         next=jnp.int32(Next.RESTART),
     )
+
+
+def _is_lopsided(state: State) -> Flag:
+    least = vector.norm(state.gradient) / pace.UNLIKE
+    return vector.total(lambda g: jnp.any((g != 0) & (jnp.abs(g) < least)), state.gradient)
