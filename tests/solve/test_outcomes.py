@@ -33,17 +33,11 @@ def assert_near(dtype):
     return functools.partial(np.testing.assert_allclose, atol=1e-3 if dtype is np.float32 else 1e-5)
 
 
-@pytest.fixture
-def good_ends(dtype, smoothing):
-    """In float32, rounding decides whether the paper's test is met where many kinks cross."""
-    return [Status.CONVERGED] + ([] if smoothing or dtype is np.float64 else [Status.STALLED])
-
-
 @pytest.mark.parametrize("x0", [START, np.zeros(SIZE)], ids=["start", "zeros"])
 @pytest.mark.parametrize("shift", [1, 0, -np.abs(START - CENTRE).sum(), -np.abs(CENTRE).sum()])
-def test_a_shifted_norm_converges_wherever_f_is_zero(run, assert_near, good_ends, x0, shift):
+def test_a_shifted_norm_converges_wherever_f_is_zero(run, assert_near, x0, shift):
     solution = run(x0, shift=shift)
-    assert solution.status in good_ends
+    assert solution.success
     assert_near(solution.x, CENTRE)
 
 
@@ -58,12 +52,12 @@ def test_a_large_constant_is_no_reason_to_stop(run, dtype, x0):
 @pytest.mark.parametrize("x0", [START, np.zeros(SIZE)], ids=["start", "zeros"])
 @pytest.mark.parametrize(("scale", "unit"), [(1e8, 1), (1e-8, 1), (1, 1e4), (1, 1e-4)])
 def test_units_change_neither_the_minimizer_nor_the_work(
-    run, assert_near, good_ends, smoothing, x0, scale, unit
+    run, assert_near, smoothing, x0, scale, unit
 ):
     if not smoothing:  # null steps depend on rounding, which a power of 2 leaves alone
         scale, unit = (2.0 ** round(np.log2(factor)) for factor in (scale, unit))
     scaled = run(x0 * unit, scale=scale, shift=scale, unit=unit, squares=0.1)
-    assert scaled.status in good_ends
+    assert scaled.success
     assert_near(scaled.x / unit, CENTRE)
     assert 1 / 3 < scaled.nfev / run(x0, squares=0.1).nfev < 3
 
