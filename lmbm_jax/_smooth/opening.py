@@ -19,7 +19,7 @@ FIRST_LEVEL = 0.5
 ON_KINKS = 1e-4
 # The first step, as a share of the size of x.
 FIRST_STEP = 0.1
-# A smooth f of so few variables starts with Newton steps, and so does any small problem whose slopes
+# A smooth f of so few variables starts with Newton steps, as does any small problem whose slopes
 # are unlike. They cost no more, and steps along the gradient can throw a fit onto a plateau.
 FEW = 12
 

@@ -28,6 +28,7 @@ def pin(copies: Copies, task: Task, state: State) -> State:
     error, allowed = accuracy.error_at(state.estimate, best.value), accuracy.allowed(state, task)
     radii = 4 * jnp.cbrt(state.stage.widths) ** 2 * jnp.cbrt(sizes.distances)
     relative = ratio(jnp.minimum(error, allowed), accuracy.spread(state))
+    noise = accuracy.resolution(task, state) + 4 * task.epsilon * jnp.abs(best.value).astype(dtype)
     share = jnp.cbrt(jnp.minimum(relative, 1)) ** 2
 
     def attempt(carry: tuple[Best, Count, Flag]) -> tuple[Best, Count, Flag]:
@@ -37,7 +38,7 @@ def pin(copies: Copies, task: Task, state: State) -> State:
             x = _on_bounds(task.box, x, 4 * closeness * share, state.pace.reach / 100)
         value = copies.outputs(x)[0]
         slack = jnp.minimum(allowed - error, error / CLOSER**2 / closeness)
-        slack = jnp.fmax(slack, accuracy.resolution(task, state)).astype(value.dtype)
+        slack = jnp.fmax(slack, noise).astype(value.dtype)
         fits = jnp.isfinite(value) & (value <= jnp.minimum(best.value + slack, sizes.start_value))
         return choose(fits, Best(x, value), best), carry[1] + 1, fits
 
