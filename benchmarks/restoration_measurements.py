@@ -17,6 +17,8 @@ from benchmarks.measure import header, row
 from benchmarks.restoration_pictures import best_weight, pictures, psnr
 from lmbm_jax import imaging
 
+DEGREES = np.linspace(0, 180, 15, endpoint=False)
+
 
 class Measurement(NamedTuple):
     clean: np.ndarray
@@ -55,21 +57,22 @@ def fourier(has_phase: bool = False) -> Measurement:
     )
 
 
-def projector(side: int, degrees: np.ndarray) -> Callable[[Array], Array]:
-    """Sums along parallel rays, in the geometry of `skimage.transform.radon`."""
-    along, across = np.ogrid[:side, :side]
-    along, across = along - side // 2, across - side // 2
+def rays(side: int, degrees: np.ndarray) -> np.ndarray:
+    """The rows and columns of points on parallel rays, as `skimage.transform.radon` lays them."""
+    along, across = (index - side // 2 for index in np.ogrid[:side, :side])
     cos, sin = (function(np.radians(degrees))[:, None, None] for function in (np.cos, np.sin))
-    points = [cos * along - sin * across + side // 2, sin * along + cos * across + side // 2]
-    points = [np.float32(point) for point in points]
+    return np.float32([cos * along - sin * across, sin * along + cos * across]) + side // 2
+
+
+def projector(side: int, degrees: np.ndarray) -> Callable[[Array], Array]:
+    points = list(rays(side, degrees))
     return lambda image: map_coordinates(image, points, order=1).sum(axis=1).T
 
 
 def tomography() -> Measurement:
-    clean, degrees = phantom(64), np.linspace(0, 180, 15, endpoint=False)
-    forward = projector(64, degrees)
+    clean, forward = phantom(64), projector(64, DEGREES)
     measured = noisy(forward(jnp.asarray(clean)), 0.05)
-    plain = transform.iradon(np.asarray(measured), degrees).clip(0)
+    plain = transform.iradon(np.asarray(measured), DEGREES).clip(0)
     return Measurement(clean, forward, measured, "`iradon`", plain, {"bounds": (0, None)})
 
 

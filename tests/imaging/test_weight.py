@@ -90,7 +90,7 @@ def test_the_search_finds_the_bottom_of_a_bowl_eagerly_and_traced(centre, found)
         return _weight._lowest(lambda height: (height - centre) ** 2, centre)
 
     for search in (lowest, jax.jit(lowest)):
-        assert search(jnp.float32(centre)) == pytest.approx(found, abs=1e-4)
+        assert float(search(jnp.float32(centre))) == pytest.approx(found, abs=1e-4)
 
 
 def assert_nearly_best(restore, most_loss, clean=CLEAN):
@@ -114,7 +114,9 @@ def test_denoising(level):
 
 def test_the_weight_follows_the_units_and_a_flat_image_needs_none():
     image = noisy(CLEAN, 0.05)
-    one, other = (imaging.denoise(u, "auto").aux["weight"] for u in (image, 4000 * image + 500))
+    one, other = (
+        float(imaging.denoise(u, "auto").aux["weight"]) for u in (image, 4000 * image + 500)
+    )
     assert other == pytest.approx(4000 * one, rel=0.1)
     np.testing.assert_array_equal(imaging.denoise(0 * image + 3, "auto").x, 3)
 
