@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
@@ -17,11 +18,9 @@ from lmbm_jax._call.objective import Objective
 from lmbm_jax._call.trees import is_traced
 from lmbm_jax._program import Program
 from lmbm_jax._program.sparsity import hessian_pattern
-from lmbm_jax._smooth.review import least_patience
+from lmbm_jax._smooth.pace import least_patience
+from lmbm_jax._smooth.state import SMALL
 
-# A Hessian is dense up to the first size without a look for a band, and up to the second if none is
-# found.
-SMALL, DENSE = 128, 4096
 # A band may be this wide at any size. A wider one must keep to so many entries, and its
 # factorization to so many operations.
 NARROW, BAND_ENTRIES, BAND_WORK = 16, 2**24, 4e9
@@ -41,6 +40,10 @@ def is_small(objective: Objective) -> bool:
     return _size(objective.layout) <= SMALL // 2
 
 
+def is_large(objective: Objective) -> bool:
+    return _size(objective.layout) > 4 * Dense.LARGEST
+
+
 def unread(objective: Objective) -> Structure:
     """With a patience that no structure goes below."""
     return Structure(None, np.int32(least_patience(_size(objective.layout))), np.False_)
@@ -51,7 +54,9 @@ def structure_of(objective: Objective) -> Structure:
     program, layout = objective.program, objective.layout
     structure, needs_indices = _without_indices(program, layout)
     indices = [
-        each if jnp.issubdtype(each.dtype, jnp.integer) and not is_traced(each) else None
+        each
+        if jnp.issubdtype(jax.typeof(each).dtype, jnp.integer) and not is_traced(each)
+        else None
         for each in objective.data
     ]
     if needs_indices and any(each is not None for each in indices):
@@ -77,8 +82,10 @@ def _choose(program: Program, layout: Layout, data: Callable[[int], Any]) -> Str
             )
             form = Banded(order, places, width, max(1, BAND_BATCH // breadth))
             return Structure(form, np.int32(patience))
-        if size <= DENSE:
-            patience = min(40 + size // 2, MOST_PATIENCE)
+        if size <= Dense.LARGEST:
+            # A batch of products reads the data once, but pays for each entry of each value.
+            share = breadth / (breadth + _data_size(program) + 64 * size)
+            patience = min(40 + int(size * max(0.5, 3 * share)), MOST_PATIENCE)
             return Structure(Dense(max(1, DENSE_BATCH // breadth)), np.int32(patience))
     return Structure(Diagonal(), np.int32(MOST_PATIENCE))
 
@@ -90,7 +97,9 @@ def _band(
     size, sizes = _size(layout), list(map(math.prod, layout.shapes))
     widest = min(max(NARROW, min(BAND_ENTRIES // size, int((BAND_WORK / size) ** 0.5))), size // 8)
     # A large array that is long in two directions is nearly always coupled in both.
-    is_broad = any(sorted(shape)[-2:-1] > [widest] for shape in layout.shapes) and size > DENSE
+    is_broad = (
+        any(sorted(shape)[-2:-1] > [widest] for shape in layout.shapes) and size > Dense.LARGEST
+    )
     if is_broad or sum(sizes) != size:
         return None
     ends = list(itertools.accumulate(sizes, initial=0))
@@ -114,6 +123,11 @@ def _band(
 def _size(layout: Layout) -> int:
     pairs = zip(layout.shapes, layout.dtypes, strict=True)
     return sum(math.prod(shape) * (1 + (dtype.kind == "c")) for shape, dtype in pairs)
+
+
+def _data_size(program: Program) -> int:
+    listing = program.listing
+    return sum(getattr(each.aval, "size", 1) for each in listing.constants + listing.inputs)
 
 
 def _breadth(program: Program, layout: Layout) -> int:

@@ -19,7 +19,7 @@ _NONNEGATIVE = ("abs", "cosh", "exp", "exp2", "hypot", "logistic", "rsqrt")
 def analyze(graph: Graph, inputs: Sequence[Facts]) -> None:
     """Set `facts` on every node of the graph and of its bodies."""
     for node, facts in zip(graph.inputs, inputs, strict=True):
-        node.facts = facts._replace(order=0, spectrum=None)
+        node.facts = facts._replace(order=0, spectrum=None, origins=frozenset([node]))
     for node in graph.nodes:
         if node.bodies:
             _analyze_bodies(node)
@@ -31,6 +31,26 @@ def plain(node: Node) -> Node:
     while node.name == "convert_element_type" and node.inputs[0].dtype == node.dtype:
         node = node.inputs[0]
     return node
+
+
+def unspread(node: Node) -> Node:
+    """The node, seen through broadcasts and conversions."""
+    while node.name in ("broadcast_in_dim", "convert_element_type", "reshard"):
+        node = node.inputs[0]
+    return node
+
+
+def off_domain(node: Node) -> float | None:
+    """For a `where` with a branch that is always NaN or infinite, that value."""
+    is_where = node.name == "select_n" and len(node.inputs) == 3
+    for branch in map(unspread, node.inputs[1:] if is_where else ()):
+        if branch.name == "literal" and branch.has(jnp.floating) and branch.size == 1:
+            level = float(np.asarray(branch.function()).item())
+        else:
+            level = branch.facts.constant
+        if level is not None and not math.isfinite(level):
+            return level
+    return None
 
 
 def exponent(node: Node) -> float | None:
@@ -77,11 +97,51 @@ def infer(node: Node) -> Facts:
         varies=bool(varying),
         moves=differentiable and any(facts.moves for facts in inputs),
         affine=not varying or (linear and all(facts.affine for facts in varying)),
-        total=not varying or (total and (linear or polynomial or name in tables.TOTAL)),
+        total=not varying or (total and _stays_finite(node, linear or polynomial)),
+        plateaus=bool(varying) and (_levels_off(node) or any(facts.plateaus for facts in varying)),
+        origins=frozenset().union(*(facts.origins for facts in inputs)),
         lower=constant if constant is not None else _lower(node) if real else -math.inf,
         constant=constant,
         spectrum=spectra[0] if spectra and keeps_symmetry(node) else None,
     )
+
+
+def _levels_off(node: Node) -> bool:
+    if node.name == "select_n":
+        return node.inputs[0].facts.varies
+    if node.name in tables.KINKED:
+        return not all(
+            each.facts.varies or each.facts.constant == -math.inf for each in node.inputs
+        )
+    return node.name not in tables.SMOOTH and node.name not in ("library", "stop_gradient")
+
+
+def _stays_finite(node: Node, is_polynomial: bool) -> bool:
+    """Whether x has no say in the node's being finite, given that it has none for the inputs.
+
+    A pole does not count, unless x can move some way and stay on it.
+    """
+    if node.name == "select_n" and node.inputs[0].facts.varies:
+        # A gap in the data must fix the test, or else spoil every branch.
+        test, *branches = (each.facts.origins for each in node.inputs)
+        return off_domain(node) is None and len({each - test for each in branches}) == 1
+    if node.name in _TESTS or node.name in ("and", "not", "or", "sign"):
+        return True
+    if is_polynomial or node.name in tables.TOTAL or node.within in tables.LIBRARY_TOTAL:
+        return True
+    first, last = node.inputs[0].facts, node.inputs[-1].facts
+    match node.within if node.name == "library" else node.name:
+        case "sqrt" | "log1p" | "xlog1py":
+            return last.lower >= 0
+        case "log" | "rsqrt" | "xlogy":
+            return last.lower > 0 or not last.varies or (last.lower >= 0 and not last.plateaus)
+        case "div" | "integer_pow" | "tan" | "lgamma" | "digamma":
+            return last.lower > 0 or not last.plateaus
+        case "pow" if first.varies:
+            return first.lower > 0 or (first.lower >= 0 and (last.lower >= 0 or not first.plateaus))
+        case "pow":
+            return first.lower >= 0 or not last.plateaus
+    return False
 
 
 def keeps_symmetry(node: Node) -> bool:
@@ -154,6 +214,8 @@ def _lower(node: Node) -> float:
             return min(max(lowers[:2]), lowers[2])
         case "add" | "add_any" if min(lowers) > -math.inf:
             return sum(lowers)
+        case "sub" if plain(node.inputs[1]).name == "logistic":
+            return lowers[0] - 1
         case "mul" if min(lowers) > 0:
             return math.prod(lowers)
         case "reduce_sum" | "cumsum" if lowers[0] >= 0 and node.inputs[0].size:
@@ -190,11 +252,13 @@ def _output(node: Node) -> Facts:
             if index < carried:
                 facts = _either(facts, operation.inputs[constants + index].facts)
         elif operation.name == "cond" and operation.inputs[0].facts.varies:
-            facts = facts._replace(varies=True, affine=False, total=False)
+            facts = facts._replace(varies=True, affine=False, total=False, plateaus=True)
         elif operation.name == "custom_jvp_call" and operation.facts.moves:
             facts = facts._replace(varies=True, moves=True)
     elif operation.name == "lu" and not node.has(jnp.inexact):
         return Facts()  # a solve gives the same answer whichever pivots it is handed
+    elif operation.name in tables.REINDEXING and not node.has(jnp.inexact):
+        return Facts(varies=any(e.facts.varies for e in operation.inputs if e.has(jnp.integer)))
     elif operation.name == "eigh" and index == 1:
         order = int(operation.params["sort_eigenvalues"])
         whole = node.shape[-1] == operation.inputs[0].shape[-1]
@@ -202,7 +266,8 @@ def _output(node: Node) -> Facts:
     elif operation.name == "svd" and index == 0:
         whole = node.shape[-1] == min(operation.inputs[0].shape[-2:])
         facts = facts._replace(order=-whole, spectrum=operation if whole else None, lower=0.0)
-    return facts._replace(moves=facts.moves and node.has(jnp.inexact))
+    moves = facts.moves and node.has(jnp.inexact)
+    return facts._replace(moves=moves, origins=operation.facts.origins)
 
 
 def _either(first: Facts, second: Facts) -> Facts:
@@ -211,6 +276,7 @@ def _either(first: Facts, second: Facts) -> Facts:
         moves=first.moves or second.moves,
         affine=first.affine and second.affine,
         total=first.total and second.total,
+        plateaus=first.plateaus or second.plateaus,
         lower=min(first.lower, second.lower),
     )
 

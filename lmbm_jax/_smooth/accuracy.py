@@ -61,7 +61,14 @@ def accepts(state: State, task: Task, value: Value) -> Flag:
     reach = task.tol * jnp.maximum(_fall(state, value), ZERO * sizes.variation)
     lost = jnp.minimum(10 * rounding(task, value, sizes.sensitivity), reach)
     is_zero = (height <= 2 * error) & (jnp.maximum(height, error) <= lost)
-    return (error <= allowed(state, task)) | is_zero
+    return (jnp.maximum(error, resolution(task, state)) <= allowed(state, task)) | is_zero
+
+
+def is_limited(state: State, task: Task) -> Flag:
+    """Whether rounding explains a stall: it can hide most of the error, or defeated a Newton step."""
+    noise = rounding(task, state.best.value, state.sizes.sensitivity + spread(state))
+    error = jnp.minimum(state.estimate.error, state.evidence.decrement)
+    return (error <= 100 * noise) | (state.pace.is_curved & ~state.evidence.is_sure)
 
 
 def _fall(state: State, value: Value) -> Scalar:

@@ -37,6 +37,8 @@ class System(NamedTuple):
     damping: Scalar  # that the last step needed
     spread: Scalar  # the range of f
     wanted: Scalar  # a decrement below this need not be known more closely
+    forcing: float = FORCING
+    iterations: int = ITERATIONS
 
 
 class Direction(NamedTuple):
@@ -47,7 +49,8 @@ class Direction(NamedTuple):
     products: Count
 
 
-def direction(hessian: Operator, form: Form, system: System) -> Direction:
+def direction(hessian: Operator, form: Form, system: System) -> tuple[Direction, Vector]:
+    """Also gives the inverse of the Hessian's diagonal."""
     x, barrier, gradient = system.x, system.barrier, system.gradient
     epsilon, free = float(jnp.finfo(x[0].dtype).eps), None
     if barrier is not None:
@@ -82,11 +85,11 @@ def direction(hessian: Operator, form: Form, system: System) -> Direction:
     def is_enough(left: Scalar, energy: Scalar) -> Flag:
         if isinstance(form, Diagonal):  # only a decrement that ends a stage has to be certain
             blindness = jnp.where(energy > 2 * system.wanted, 1, DIAGONAL_BLINDNESS)
-            return blindness * left <= FORCING * jnp.maximum(energy, system.wanted)
+            return blindness * left <= system.forcing * jnp.maximum(energy, system.wanted)
         return left / epsilon**0.5 <= FORCING * jnp.maximum(energy, system.wanted)
 
     right = each(lambda s, g: -s * g, scaling, gradient)
-    limit = ITERATIONS if isinstance(form, Diagonal) else REFINEMENTS
+    limit = system.iterations if isinstance(form, Diagonal) else REFINEMENTS
     solved = conjugate.solve(scaled, inverse.apply, right, is_enough, limit)
     d, decrement = solved.solution, solved.energy / 2
 
@@ -101,10 +104,11 @@ def direction(hessian: Operator, form: Form, system: System) -> Direction:
     if not isinstance(form, Diagonal):
         d = when(is_indefinite & (decrement <= system.wanted), off_the_saddle, d)
     is_finite = jnp.isfinite(inverse.damping) & jnp.isfinite(decrement)
-    return Direction(
+    found = Direction(
         vector=each(lambda s, d: jnp.where(is_finite, s * d, 0), scaling, d),
         decrement=jnp.where(is_finite, decrement, jnp.inf),
         is_sure=is_finite & (solved.is_solved | ~solved.is_convex),
         damping=jnp.where(is_finite, inverse.damping, 0),
         products=inverse.products + solved.products,
     )
+    return found, each(jnp.square, scaling)

@@ -1,5 +1,6 @@
 """The evaluations of f itself: at the start, beside it, and at each review."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -11,7 +12,7 @@ from lmbm_jax._algebra import box as boxes
 from lmbm_jax._algebra import vector
 from lmbm_jax._algebra.branching import choose, when
 from lmbm_jax._algebra.vector import Flag, Scalar, Vector, dot, each, ratio
-from lmbm_jax._smooth.state import Copies, Next, State, Widths
+from lmbm_jax._smooth.state import Copies, Next, Shares, State, Widths
 from lmbm_jax._task import Best, Count, Task, Value
 
 # The probe moves each variable by up to this share of itself, and against the subgradient until
@@ -28,10 +29,10 @@ class Survey(NamedTuple):
     subgradient: Vector
     distances: Widths
     best: Best
-    sensitivity: Scalar  # Σ|ξᵢ||xᵢ|, the larger of the two if there are two points
+    sensitivity: Scalar  # the larger of the two if there are two points
 
 
-def take(copies: Copies, task: Task, state: State) -> tuple[State, Survey, tuple[Widths, Widths]]:
+def take(copies: Copies, task: Task, state: State) -> tuple[State, Survey, Shares]:
     """The state with the evaluations counted, what they found, and the shares of the sites."""
     stage, is_review, is_probe = state.stage, state.next == Next.REVIEW, state.next == Next.PROBE
     is_smoothed = is_review & (copies.sites > 0)
@@ -55,20 +56,20 @@ def take(copies: Copies, task: Task, state: State) -> tuple[State, Survey, tuple
         lambda carry: carry[0] < last, lambda c: (c[0] + 1, visit(*c)), (first, start)
     )[1]
 
-    def shares() -> tuple[Widths, Widths]:
-        gaps, weights = copies.shares(state.x, stage.widths)
-        gaps, weights = (_in_slots(each, stage.widths.size, jnp.sum) for each in (gaps, weights))
-        return jnp.nan_to_num(gaps), jnp.nan_to_num(weights)
+    def shares() -> Shares:
+        parts = copies.shares(state.x, stage.widths)
+        return Shares(*(jnp.nan_to_num(_in_slots(p, stage.widths.size, jnp.sum)) for p in parts))
 
-    nothing = jnp.zeros_like(stage.widths), jnp.zeros_like(stage.widths)
+    nothing = Shares(*[jnp.zeros_like(stage.widths)] * 3)
     evaluations = state.evaluations + last - first + is_smoothed.astype(jnp.int32)
     state = replace(state, best=survey.best, evaluations=evaluations)
     return state, survey, when(is_smoothed, shares, nothing) if copies.sites else nothing
 
 
 def sensitivity(x: Vector, subgradient: Vector) -> Scalar:
+    """Σ|ξᵢxᵢ| + |Σξᵢxᵢ|. Terms of one sign make a large sum, whose rounding nothing averages."""
     total = vector.total(lambda x, g: jnp.sum(jnp.abs(x * g)), x, subgradient)
-    return jnp.where(jnp.isfinite(total), total, 0)
+    return jnp.where(jnp.isfinite(total), total + jnp.abs(dot(x, subgradient)), 0)
 
 
 def _lower(best: Best, x: Vector, value: Value, eligible: Flag) -> Best:
@@ -83,17 +84,20 @@ def _other_point(state: State, task: Task) -> Vector:
     downhill = jnp.where(is_probe, ratio(fall, square), 0)
     # Near a sharp minimum, the minimizer of the copy is linear in the level. That predicts f's.
     onward = ratio(stage.level, stage.previous_level - stage.level)
+    # In a long sum, irregular nudges all but cancel.
+    common = jnp.where(state.iterations % 2 == 0, 2, -2).astype(onward.dtype)
 
     def move(x: Array, slope: Array, noise: Array, previous: Array) -> Array:
         probe = SHAKE * (jnp.abs(x) * noise - downhill * slope)
-        near = jnp.where(onward > 0, onward * (x - previous), NUDGE * task.epsilon * x * noise)
+        nudge = task.epsilon * x * (NUDGE * noise + common)
+        near = jnp.where(onward > 0, onward * (x - previous), nudge)
         return x + jnp.where(is_probe, probe, near)
 
     noise = vector.pattern(state.x)
     return boxes.clip(task.box, each(move, state.x, state.gradient, noise, state.previous))
 
 
-def _in_slots(values: Array, slots: int, combine: object) -> Widths:
+def _in_slots(values: Array, slots: int, combine: Callable[..., Array]) -> Widths:
     if not values.size:
         return jnp.zeros(slots, values.dtype)
     return combine(jnp.pad(values, (0, -values.size % slots)).reshape(-1, slots), 0)
