@@ -22,12 +22,21 @@ from lmbm_jax._task import Count, Task
 
 # The share by which the answers of the two levels may differ.
 AGREEMENT = 0.05
+# The same where ties are averaged. A picture has inputs at every distance from their kinks, so each
+# level lets go of a few more. An answer that grows with the inverse width differs by 3/4 or more.
+TIED_AGREEMENT = 1 / 3
 
 Unknown = tuple[Inputs, Vector]
 
 
 def respond(
-    objective: Objective, form: Form, task: Task, path: Path, ground: Ground, change: Inputs
+    objective: Objective,
+    form: Form,
+    task: Task,
+    path: Path,
+    ground: Ground,
+    change: Inputs,
+    averages_ties: bool,
 ) -> Vector:
     """The change of the free variables. It is linear in `change`, or NaN.
 
@@ -45,7 +54,8 @@ def respond(
 
         answers, works = lax.map(solve_at, ground.index - jnp.arange(2, dtype=jnp.int32))
         fine, coarse = each(lambda rows: rows[0], answers), each(lambda rows: rows[1], answers)
-        return fine, ground.is_firm & works.all() & _agree(fine, coarse, shrinkage(task.epsilon))
+        agrees = _agree(fine, coarse, shrinkage(task.epsilon), averages_ties)
+        return fine, ground.is_firm & works.all() & agrees
 
     def system(unknown: Unknown) -> Unknown:
         return unknown[0], restrict(free, pull(*unknown))
@@ -95,9 +105,10 @@ def is_value_settled(
     return jnp.array([agrees(each) for each in slopes if each.size], bool).all()
 
 
-def _agree(fine: Vector, coarse: Vector, factor: int) -> Flag:
+def _agree(fine: Vector, coarse: Vector, factor: int, averages_ties: bool) -> Flag:
     """The answer stays, or it vanishes with the widths because kinks hold all that it moves."""
-    stays = linear.is_within(vector.subtract(fine, coarse), fine, AGREEMENT)
+    share = TIED_AGREEMENT if averages_ties else AGREEMENT
+    stays = linear.is_within(vector.subtract(fine, coarse), fine, share)
     wide = each(lambda y: factor * y, fine)
     vanishes = linear.is_within(vector.subtract(wide, coarse), coarse, 4 * AGREEMENT)
     return stays | vanishes | linear.is_within(wide, coarse, 0.5)

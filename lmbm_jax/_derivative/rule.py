@@ -119,7 +119,8 @@ def _tangent(
     is_found &= ~ground.is_tied
     held = _held_change(objective, ground.free, sharpest, box_change)
     inputs = Inputs(data_change, box_change, held)
-    change = restrict(ground.free, response.respond(objective, form, task, path, ground, inputs))
+    change = response.respond(objective, form, task, path, ground, inputs, outcome.averages_ties)
+    change = restrict(ground.free, change)
     change = change if held is None else each(jnp.add, change, held)
     return Best(nan_unless(is_found & ground.is_firm, change), nan_unless(is_found, value_change))
 
