@@ -148,7 +148,8 @@ def inpaint(
             the channel axis.
         weight: How much the known pixels are denoised, as in `denoise`; or "auto". 0 stands for
             the limit of small weights: the known pixels are kept exactly, and prior(u) alone is
-            minimized, and reported as `fun`.
+            minimized, and reported as `fun`. That problem has no weight, so the derivative in the
+            weight is 0 there.
 
     The other arguments and the result are as in `denoise`.
     """

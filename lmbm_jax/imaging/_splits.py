@@ -15,8 +15,8 @@ from lmbm_jax.imaging import _noise
 # The noise added to the first part, as a share of that in the data. Less makes the estimate
 # noisier, and more makes it one for another problem.
 ADDED = 0.5
-# The share of the data that cross-validation sets aside.
-HELD_OUT = 0.1
+# The parts of the data that cross-validation sets aside in turn.
+FOLDS = 10
 # Not a seed that someone is likely to have drawn the noise of a test picture from.
 _SEED = 731_904_562_118
 
@@ -26,7 +26,7 @@ class Split(NamedTuple):
 
     training: Any
     validation: Any
-    held_out: Any  # entries that the training part lacks; if there are any, only they are scored
+    folds: Any  # in which turn of cross-validation an entry is set aside and scored, or -1
     variance: Any  # of the noise, leaving out impulses
 
 
@@ -51,18 +51,14 @@ def of_picture(
             first, second, noise = split_plane(plane, holes, psf, random)
             part(training)[index], part(validation)[index] = first, second
             variance[index] += noise**2
-    return Split(np.where(missing, 0, training), validation, np.zeros_like(missing), variance)
+    return Split(np.where(missing, 0, training), validation, np.full(missing.shape, -1), variance)
 
 
 def of_measurement(observed: np.ndarray, missing: np.ndarray) -> Split:
     """Cross-validation, for data in which noise cannot be told from signal."""
-    if missing.all():  # which only a traced mask can be
-        return Split(observed, observed, missing, np.zeros_like(np.real(observed)))
-    ranks = np.where(missing, np.inf, np.random.default_rng(_SEED).random(observed.shape))
-    held_out = ranks <= np.quantile(ranks[~missing], HELD_OUT)
-    return Split(
-        np.where(held_out, 0, observed), observed, held_out, np.zeros_like(np.real(observed))
-    )
+    folds = np.full(observed.shape, -1)
+    folds[~missing] = np.random.default_rng(_SEED).permutation(np.count_nonzero(~missing)) % FOLDS
+    return Split(observed, observed, folds, np.zeros_like(np.real(observed)))
 
 
 _Planes = tuple[np.ndarray, np.ndarray, np.ndarray]  # training, validation, noise

@@ -27,6 +27,8 @@ from lmbm_jax.imaging._splits import Split
 RUNGS = 8
 # The error of a picture settles long before its objective does.
 TRIAL_TOL = 1e-2
+# Cross-validation takes turns until it has scored so many entries. With fewer, chance decides.
+SCORED = 500
 # The best weight grows as the noise to a power between 1, for a cartoon, and 2, for a texture.
 _NOISE_POWER = 1.5
 
@@ -51,19 +53,28 @@ def best_weight(
     model, solve_options = jax.tree.map(_held_fixed, (model, solve_options))
     split = _split(model, axes)
     trial = replace(model, observed=split.training)
-    scored = jnp.ones_like(split.held_out) if model.missing is None else ~model.missing
-    if axes is None:
-        trial, scored = replace(trial, missing=split.held_out | ~scored), split.held_out
+    known = jnp.ones_like(split.folds, bool) if model.missing is None else ~model.missing
     first = start(trial)
     guess, ratio = _ladder(model, split, first, is_picture=axes is not None)
     options = solve_options | {"tol": TRIAL_TOL, "callback": None}
 
+    def squares(trial: Model, scored: Array) -> Array:
+        image = _held_fixed(minimize(trial, first, options).x)
+        return squared(jnp.where(scored, trial.predict(image) - split.validation, 0))
+
+    def miss(trial: Model, fold: Array) -> Array:
+        """A few large entries of a measurement, such as low frequencies, must not decide alone."""
+        held_out = split.folds == fold
+        return jnp.mean(jnp.sqrt(squares(replace(trial, missing=held_out | ~known), held_out)))
+
     def risk(height: Array) -> Array:
-        weight = guess * ratio ** height.astype(guess.dtype)
-        image = _held_fixed(minimize(replace(trial, weight=weight), first, options).x)
-        squares = squared(jnp.where(scored, trial.predict(image) - split.validation, 0))
-        # A few large entries of a measurement, such as low frequencies, must not decide alone.
-        return jnp.mean(jnp.sqrt(squares) if axes is None else squares).astype(guess.dtype)
+        weighted = replace(trial, weight=guess * ratio ** height.astype(guess.dtype))
+        if axes is not None:
+            return jnp.mean(squares(weighted, known)).astype(guess.dtype)
+        turns = min(math.ceil(SCORED * _splits.FOLDS / known.size), _splits.FOLDS)
+        folds, each = jnp.arange(turns, dtype=jnp.int32), functools.partial(miss, weighted)
+        misses = map(each, folds) if is_concrete(weighted.weight) else [jax.lax.map(each, folds)]
+        return jnp.mean(jnp.stack(list(misses))).astype(guess.dtype)
 
     weight = guess * ratio ** _lowest(risk, guess)
     if axes is None or model.fidelity == "l1":
@@ -78,7 +89,7 @@ def _held_fixed(leaf: Any) -> Any:
 def _split(model: Model, axes: tuple[int, ...] | None) -> Split:
     observed = model.observed
     missing = jnp.broadcast_to(False if model.missing is None else model.missing, observed.shape)
-    dtypes = observed.dtype, observed.dtype, bool, observed.real.dtype
+    dtypes = observed.dtype, observed.dtype, np.int32, observed.real.dtype
 
     psf = model.forward.psf if isinstance(model.forward, Blur) else None
 

@@ -8,6 +8,15 @@ def release_compiled_programs():
 
 
 @pytest.fixture
+def unoptimized():
+    """For pictures so small that faster code would not repay its compile."""
+    before = jax.config.read("jax_disable_most_optimizations")
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", before)
+
+
+@pytest.fixture
 def float32_by_default():
     with jax.enable_x64(False):
         yield

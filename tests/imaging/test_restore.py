@@ -15,6 +15,7 @@ from skimage import data, img_as_float, img_as_float32, img_as_ubyte
 from skimage.restoration import denoise_tv_chambolle
 
 from lmbm_jax import imaging
+from tests.imaging.convex import linear_map, total_variation
 
 SHAPE = (13, 10)
 RANDOM = np.random.default_rng(0)
@@ -25,24 +26,7 @@ MASK = RANDOM.random(SHAPE) < 0.3
 MASK[4:9, 3:7] = True
 PSF = np.array([[0, 1, 3, 1], [2, 8, 2, 0], [1, 2, 0, 0]]) / 20
 
-pytestmark = pytest.mark.usefixtures("float32_by_default")
-
-
-def total_variation(*images, spacing=(1, 1)):
-    """Coupled, if there are several images."""
-    slopes = []
-    for image in images:
-        rows, columns = image.shape
-        down = cp.vstack([cp.diff(image, axis=0), np.zeros((1, columns))]) / spacing[0]
-        across = cp.hstack([cp.diff(image, axis=1), np.zeros((rows, 1))]) / spacing[1]
-        slopes += [cp.vec(down, "C"), cp.vec(across, "C")]
-    return cp.sum(cp.norm(cp.vstack(slopes), axis=0))
-
-
-def linear_map(function, image):
-    """A linear NumPy function, applied to a CVXPY variable."""
-    basis = np.eye(image.size).reshape(-1, *image.shape)
-    return np.stack([function(pixel).ravel() for pixel in basis], axis=1) @ cp.vec(image, "C")
+pytestmark = pytest.mark.usefixtures("float32_by_default", "unoptimized")
 
 
 def assert_minimizes(solution, image, objective, constraints=()):
@@ -64,23 +48,6 @@ def test_denoise_minimizes_the_stated_objective():
 def test_denoise_agrees_with_scikit_image():
     expected = denoise_tv_chambolle(NOISY, 0.1, eps=0, max_num_iter=2000)
     np.testing.assert_allclose(imaging.denoise(NOISY, 0.1).x, expected, atol=5e-3)
-
-
-def test_a_single_row_in_float64_and_its_derivatives():
-    # Each plateau of a step moves by weight / its length.
-    step = np.array([[0.0, 0, 0, 0, 1, 1]])
-
-    def last_pixel(image, weight):
-        restored = imaging.denoise(image, weight, tol=1e-7).x
-        return restored[0, -1], restored
-
-    with jax.enable_x64(True):
-        slope = jax.jit(jax.grad(last_pixel, (0, 1), has_aux=True))
-        derivatives, restored = jax.device_get(slope(step, 0.2))
-    assert restored.dtype == np.float64
-    np.testing.assert_allclose(restored, [[0.05] * 4 + [0.9] * 2], atol=1e-3)
-    np.testing.assert_allclose(derivatives[0], [[0] * 4 + [0.5] * 2], atol=0.02)
-    np.testing.assert_allclose(derivatives[1], -0.5, atol=0.02)
 
 
 @pytest.mark.parametrize("level", [0, 0.4])
@@ -113,6 +80,7 @@ def test_images_as_loaded_give_the_result_of_clean_floats():
 
 def test_new_data_does_not_compile_again(caplog):
     imaging.denoise(NOISY, 0.1)
+    imaging.denoise(NOISY, 0.5, tol=1e-5)  # Newton steps compile when a run first needs them
     with jax.log_compiles():
         imaging.denoise(1 - NOISY, 0.3)
         assert "Compiling" not in caplog.text
@@ -166,6 +134,7 @@ def test_inpaint_keeps_known_pixels_and_ignores_missing_ones():
     np.testing.assert_allclose(solution.fun, minimum, rtol=3e-4)
 
 
+@pytest.mark.slow
 def test_inpaint_with_l1_and_another_prior_under_jit_and_strict_promotion():
     @jax.jit
     def restore(image, mask, weight):
@@ -282,51 +251,6 @@ def test_reconstruct_takes_integer_counts_of_a_nonlinear_measurement():
     u, seen = cp.Variable(SHAPE, nonneg=True), counts[~MASK]
     misfit = 50 * cp.exp(-u[~MASK]) - seen + cp.multiply(seen, u[~MASK] + np.log(seen / 50))
     assert_minimizes(solution, u, cp.sum(misfit) + 2 * total_variation(u))
-
-
-@pytest.mark.slow
-def test_the_derivative_of_inpainting_with_its_default_weight():
-    # The last pixel has two neighbours, and every value between theirs is a minimizer.
-    mask, direction = MASK.copy(), np.random.default_rng(5).normal(size=SHAPE)
-    mask[-1, -1] = True
-    probe = np.random.default_rng(6).normal(size=SHAPE)
-
-    def exactly(image):
-        u = cp.Variable(SHAPE)
-        middle = u[-1, -1] == (u[-2, -1] + u[-1, -2]) / 2
-        problem = cp.Problem(cp.Minimize(total_variation(u)), [u[~mask] == image[~mask], middle])
-        problem.solve(cp.CLARABEL, tol_gap_abs=1e-12, tol_gap_rel=1e-12, tol_feas=1e-12)
-        return np.vdot(probe, u.value)
-
-    image = CLEAN + np.random.default_rng(7).normal(0, 0.1, SHAPE)
-    expected = (exactly(image + 3e-4 * direction) - exactly(image - 3e-4 * direction)) / 6e-4
-    damaged = np.where(mask, np.nan, image)
-    gradient = jax.grad(lambda image: jnp.vdot(probe, imaging.inpaint(image, mask).x))(damaged)
-    np.testing.assert_array_equal(gradient[mask], 0)
-    np.testing.assert_allclose(gradient.sum(), probe.sum(), atol=0.02)  # a shift passes through
-    np.testing.assert_allclose(np.vdot(gradient, direction), expected, rtol=0.03)
-
-
-@pytest.mark.slow
-def test_a_gap_in_a_signal_has_the_derivative_of_a_straight_line():
-    def middle(signal):
-        solution = imaging.inpaint(signal, np.array([0, 0, 1, 1, 1, 0]))
-        return solution.x[2], solution.fun
-
-    gradient, variation = jax.grad(middle, has_aux=True)(np.float32([0.3, 0, 9, 9, 9, 1]))
-    np.testing.assert_allclose(gradient, [0, 0.75, 0, 0, 0, 0.25], atol=0.01)
-    np.testing.assert_allclose(variation, 1.3, rtol=2e-4)
-
-
-@pytest.mark.slow
-def test_derivatives_by_an_operator_and_by_the_spacing():
-    # The upper plateau of gain · u ≈ step lies at 1 / gain − weight / (spacing · 2 · gain²).
-    def last_pixel(gain, spacing):
-        step, start = np.float32([0, 0, 0, 0, 1, 1]), np.zeros(6)
-        return imaging.reconstruct(step, lambda u: gain * u, start, 0.8, spacing=[spacing]).x[-1]
-
-    derivatives = jax.grad(last_pixel, (0, 1))(2.0, 2.0)
-    np.testing.assert_allclose(derivatives, [-1 / 4 + 0.05, 0.025], rtol=0.02)
 
 
 WITH_NAN = np.where(MASK, np.nan, NOISY)

@@ -84,6 +84,13 @@ def test_the_two_parts_have_uncorrelated_errors_in_each_channel(kind):
     assert (np.abs(covariance) < 0.06 * np.var(observed - clean, axis=(0, 1))).all()
 
 
+def test_the_folds_of_a_measurement_share_its_known_entries_evenly():
+    missing = np.arange(120).reshape(8, 15) % 6 == 0
+    folds = _splits.of_measurement(np.ones(missing.shape), missing).folds
+    np.testing.assert_array_equal(folds[missing], -1)
+    np.testing.assert_array_equal(np.bincount(folds[~missing]), [10] * 10)
+
+
 @pytest.mark.parametrize(("centre", "found"), [(0.3, 0.3), (-4.6, -4.6), (20, _weight.RUNGS)])
 def test_the_search_finds_the_bottom_of_a_bowl_eagerly_and_traced(centre, found):
     def lowest(centre):
@@ -136,7 +143,7 @@ def test_other_damage(kind):
 
 
 @pytest.mark.slow
-def test_a_measurement_is_cross_validated():
+def test_a_measurement_is_cross_validated(unoptimized):
     clean = np.repeat([0.0, 1, 0.3, 0.8], 25)
     matrix = np.float32(np.random.default_rng(1).normal(size=(600, 100)))
     measured = noisy(matrix @ clean, 2)
@@ -145,7 +152,7 @@ def test_a_measurement_is_cross_validated():
 
 
 @pytest.mark.slow
-def test_under_jit_and_grad_the_weight_is_the_same_and_counts_as_constant():
+def test_under_jit_and_grad_the_weight_is_the_same_and_counts_as_constant(unoptimized):
     signal = noisy(np.repeat([0.0, 1], 200), 0.1)
 
     def level(signal):
