@@ -49,9 +49,11 @@ def solution_at(build: Callable[[], Raw], **settings: float) -> Callable[[Array]
 
 def errors(build: Callable[[], Raw], expected: list[np.ndarray]) -> list[float]:
     """Of a signed sum over x, relative to itself, and of `fun`, relative to itself or to f(x₀)."""
-    solve, case, zero = solution_at(build), build(), jnp.zeros(())
-    on_x = jax.grad(lambda t: solve(t)[0] @ np.sign(expected[0]).astype(zero.dtype))(zero)
-    on_fun = jax.grad(lambda t: solve(t)[1])(zero)
+    case, zero = build(), jnp.zeros(())
+    linear = jax.linearize(solution_at(build), zero)[1]
+    signs = np.sign(expected[0]).astype(zero.dtype)
+    (on_x,) = jax.linear_transpose(lambda t: linear(t)[0] @ signs, zero)(zero + 1)  # as `jax.grad`
+    on_fun = linear(zero + 1)[1]
     size = abs(expected[1]) if least_value(build) else case.f(case.x0)
     return [abs(on_x / np.abs(expected[0]).sum() - 1), abs(on_fun - expected[1]) / size]
 
