@@ -61,6 +61,9 @@ def accepts(state: State, task: Task, value: Value) -> Flag:
     reach = task.tol * jnp.maximum(_fall(state, value), ZERO * sizes.variation)
     lost = jnp.minimum(10 * rounding(task, value, sizes.sensitivity), reach)
     is_zero = (height <= 2 * error) & (jnp.maximum(height, error) <= lost)
+    # Terms as large as f was at the start may cancel at its minimum, where no slope shows them.
+    cancelled = jnp.minimum(task.epsilon * _fall(state, value), task.tol)
+    is_zero |= jnp.maximum(height, error) <= cancelled
     return (jnp.maximum(error, resolution(task, state)) <= allowed(state, task)) | is_zero
 
 

@@ -4,11 +4,11 @@ import jax.numpy as jnp
 
 from lmbm_jax._algebra import vector
 from lmbm_jax._algebra.vector import Flag, Scalar, ratio
-from lmbm_jax._smooth.line_search import Line
+from lmbm_jax._smooth.line_search import PICKY_TRIALS, Line
 from lmbm_jax._smooth.newton import Direction
 from lmbm_jax._smooth.state import WINDOW, Evidence, Stage, State
 from lmbm_jax._status import Kind
-from lmbm_jax._task import Task, has_run_off
+from lmbm_jax._task import Count, Task, has_run_off
 
 # The evaluations that a review may take. Steps leave them in the budget.
 REVIEW = 3
@@ -18,13 +18,15 @@ STUCK = 3
 LEAST_WINDOW = 6
 
 
-def gather(state: State, line: Line, found: Direction) -> Evidence:
+def gather(state: State, line: Line, found: Direction, trials: Count) -> Evidence:
     """`state` is that after the step, with the evidence from before."""
     old, gain, has_failed = state.evidence, state.report.gain, state.report.kind == Kind.FAILED
     by_gains = jnp.where(has_failed, jnp.abs(line.slope), _left_to_gain(state.stage))
     decrement = jnp.where(line.is_exact, jnp.maximum(found.decrement, gain), by_gains)
     decrement = jnp.where(line.is_restart, jnp.inf, decrement)
     helps = ~line.is_exact | (gain > line.noise) | (decrement < old.least / 2)
+    # A long search for next to nothing is one through rounding errors.
+    helps &= (trials < PICKY_TRIALS) | (gain > line.slack)
     idle = jnp.where(has_failed, old.idle + 2, jnp.where(helps, 0, old.idle + 1))
     return Evidence(
         decrement=decrement,

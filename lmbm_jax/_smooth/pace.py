@@ -13,8 +13,9 @@ from lmbm_jax._smooth.state import SMALL, Pace, State
 from lmbm_jax._smooth.verdict import Verdict
 from lmbm_jax._task import Count, Task
 
-# Newton steps in one stage, after which quasi-Newton steps get another turn, unless x is small.
-NEWTON_STEPS = 50
+# Newton steps in one stage, after which quasi-Newton steps get another turn, unless x is small,
+# and how often they do.
+NEWTON_STEPS, DOUBLINGS = 50, 10
 # The steps that must go downhill after a bold one has failed.
 CAUTION = 5
 # Stages in a row that may fail to lower the error.
@@ -52,14 +53,16 @@ def following(task: Task, state: State, verdict: Verdict, patience: Count, can_v
     enters &= old.has_curvature & ~old.is_curved & ~verdict.is_lost
     is_broken = old.is_curved & jnp.isinf(state.evidence.decrement) & ~verdict.is_lost & (steps > 0)
     # Damping beyond the diagonal leaves no more than a step along the gradient, at Newton's price.
-    is_tired = (steps >= NEWTON_STEPS) | ((old.damping > 1) & (steps > 1))
+    is_tired = (steps >= NEWTON_STEPS) | (
+        (old.damping > 1) & (steps > 1) & (state.evidence.idle == 0)
+    )
     is_tired &= old.is_curved & ~verdict.is_settled & (size > SMALL)
-    is_tired &= ~verdict.is_adrift
+    is_tired &= ~verdict.is_adrift & (old.doublings < DOUBLINGS)
     pace = replace(
         old,
         is_curved=(old.is_curved | enters) & ~is_broken & ~is_tired,
         has_curvature=old.has_curvature & ~is_broken,
-        doublings=jnp.minimum(old.doublings + is_tired.astype(jnp.int32), 10),
+        doublings=old.doublings + is_tired.astype(jnp.int32),
         adrift=jnp.where(verdict.is_adrift & ~verdict.is_lost, old.adrift + 1, 0),
         caution=jnp.where(verdict.is_lost, CAUTION, jnp.maximum(old.caution - 1, 0)),
         has_doubt=has_doubt,

@@ -76,7 +76,7 @@ def step(copies: Copies, form: Form | None, task: Task, state: State) -> State:
         evaluations=state.evaluations + search.trials,
         products=state.products + found.products,
     )
-    new = replace(new, evidence=evidence.gather(new, line, found))
+    new = replace(new, evidence=evidence.gather(new, line, found, search.trials))
     is_due = is_newton | evidence.is_review_due(new, task)
     return replace(new, next=first_of((is_due, Next.REVIEW), default=Next.STEP))
 

@@ -8,6 +8,7 @@ import pytest
 from jax.extend import core
 from jax.interpreters import ad, mlir
 
+import lmbm_jax
 from benchmarks.problems import YARDSTICK
 from lmbm_jax import solve
 
@@ -77,3 +78,12 @@ def test_a_run_carries_on_where_curvature_is_hard_to_get(double):
     y = WALK[:60]
     solution = solve(lambda x: trend(double(x), y, 30.0), y)
     assert solution.fun == pytest.approx(least_trend(y, 30), rel=1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["chained_crescent_1", "chained_crescent_2"])
+def test_a_minimum_of_zero_where_terms_cancel_ends_the_run(name):
+    with jax.enable_x64(False):
+        f, x0, *_ = lmbm_jax.problems.ACADEMIC[name](300)
+        solution = solve(f, x0)
+    assert solution.success and solution.nfev < 3000 and f(np.asarray(solution.x, float)) < 1e-4
