@@ -74,7 +74,7 @@ class Banded(eqx.Module):
     ) -> Inverse:
         half_width, rows = self.half_width, lax.iota(jnp.int32, guess[0].size)
         teeth = 2 * half_width + 1  # columns so far apart share no row, and so one product
-        colours = (rows if self.places is None else self.places) % teeth
+        colours = jnp.asarray(rows if self.places is None else self.places) % teeth
         images = _comb_products(hessian, colours, teeth, self.batch, last.dtype)
         columns = rows[:, None] + lax.iota(jnp.int32, half_width + 1)[None] - half_width
         band = images[columns % teeth, (rows if self.order is None else self.order)[:, None]]

@@ -56,7 +56,7 @@ def hessian_pattern(listing: Listing, arguments: Sequence[Any], longest: int) ->
     An argument is a `range` of the variables, or a function that gives its value or None.
     """
     size = sum(len(each) for each in arguments if isinstance(each, range))
-    identity = sparse.eye_array(size, dtype=bool, format="csr")
+    identity: Rows = sparse.eye_array(size, dtype=bool, format="csr")
     values = [
         _Value(identity[each.start : each.stop], _unknown)
         if isinstance(each, range)
