@@ -122,9 +122,14 @@ class Graph:
         elif name in CALLS or name == "custom_jvp_call":
             body = params[CALLS.get(name, "call_jaxpr")]
             function = library_name(body)
-            if function in (tables.LIBRARY_WHOLE if name in CALLS else tables.LIBRARY_SMOOTH):
+            # With weights, its sign can jump and its slope at a weight of 0 needs a rule.
+            is_weighted = (
+                function == "_logsumexp_impl" and sum(a.has(jnp.inexact) for a in inputs) > 1
+            )
+            whole = tables.LIBRARY_WHOLE if name in CALLS else tables.LIBRARY_SMOOTH
+            if function in whole and not is_weighted:
                 name, within = "hypot" if function == "hypot" else "library", function
-            elif name in CALLS or function in tables.LIBRARY_KINKED:
+            elif name in CALLS or function in tables.LIBRARY_KINKED or is_weighted:
                 return self._inline(Listing(body), [*self._constants(body), *inputs], callers)
         if equation.effects or list(core.jaxprs_in_params(params)):
             return self._new(name, equation, inputs, within)

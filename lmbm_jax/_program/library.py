@@ -63,6 +63,19 @@ def exponential_integral_rule(node: Node) -> Rule:
     return Rule(operation.inputs, sharp)
 
 
+def whole_entropy_rule(node: Node) -> Rule:
+    """As `_entropy`, for the `rel_entr` and `kl_div` that come with a derivative of their own."""
+    (operation,) = node.inputs
+
+    def sharp(p: Array, q: Array) -> Array:
+        is_zero, ones = (p == 0) & (q >= 0), jnp.ones_like(p * q)
+        value = operation.function(jnp.where(is_zero, 1, p), jnp.where(is_zero, 1, q))[0]
+        at_zero = operation.function(0 * ones, ones)[0] * q + math.log(jnp.finfo(p.dtype).tiny) * p
+        return jnp.where(is_zero, at_zero, value)
+
+    return Rule(operation.inputs, sharp)
+
+
 def _ordered(node: Node) -> Rule:
     """At a tie, the smaller is still one input and the larger the other, as curvature needs."""
     if node.name == "min":

@@ -93,6 +93,8 @@ def _output(node: Node) -> Rule | None:
         return orders.sorted_rule(node)
     if operation.within == "expn":
         return library.exponential_integral_rule(node)
+    if operation.within == "_rel_entr":
+        return library.whole_entropy_rule(node)
     if operation.name == "hypot":
         sides = tuple(
             build("convert_element_type", partial(_broadcast, node), node, side)

@@ -74,11 +74,11 @@ LIBRARY_SMOOTH = _names("""
     _dawsn _det _det_2x2 _det_3x3 _erfcx _expn _fresnel _hyp1f1 _i0 _log_ndtr _logaddexp _logaddexp2
     _logit _logsumexp_impl _ndtr _owens_t_impl _pinv _sinc_maclaurin _slogdet_lu _soft_sign
     _softmax _xlogx det exp1 expi expn fresnel hyp1f1 hyp2f1 i0 log1mexp log_ndtr logaddexp
-    logaddexp2 logit poch sici soft_sign xlog1py xlogy zeta
+    logaddexp2 logit poch sici soft_sign xlog1py xlogy zeta _hyp2f1 _i1 _ndtri _rel_entr gamma_real
 """)
 
 # JAX's jitted functions that are taken whole. All but `hypot` are smooth.
-LIBRARY_WHOLE = _names("_betaln _det _lstsq det expm hypot ndtr sinc slogdet soft_sign")
+LIBRARY_WHOLE = _names("_betaln _det _lstsq det expm hypot ndtr sinc slogdet soft_sign squareplus")
 
 # Those of either kind that mix entries, although their result may have the shape of their input.
 LIBRARY_MIXING = _names("_pinv _softmax expm")
@@ -98,7 +98,11 @@ PIECEWISE = {
     "_self_supervised.ntxent": _names("select_n stop_gradient"),
     "betabinom.logpmf": _names("select_n"),
     "betaln.betaln": _names("max min select_n"),
+    "cauchy.ppf": _names("abs select_n"),
     "gamma.logpdf": _names("select_n"),
+    "lax_numpy._interp": _names("select_n"),
+    "pareto.logcdf": _names("select_n"),
+    "pareto.ppf": _names("select_n"),
     "special._ndtr": _names("abs select_n"),
     "special._ndtri": _names("select_n sqrt"),
     "special.beta": _names("select_n"),

@@ -344,3 +344,8 @@ HIDDEN = {
     **each(stats.uniform, "cdf pdf"),
     **each(stats.poisson, "cdf", given(2.0), " in the count"),
 }
+
+# Later releases of JAX spell these with kinks that have rules.
+if jax.__version_info__ >= (0, 12):
+    SMOOTHED_ANYWAY["numpy.i0"] = ONCE_SMOOTH.pop("numpy.i0")
+    SMOOTHED["stats.uniform.cdf"] = HIDDEN.pop("stats.uniform.cdf")
