@@ -19,7 +19,9 @@ import lmbm_jax
 from benchmarks import peers
 from benchmarks.measure import compiled, seconds
 from benchmarks.problems import Case, digits
-from lmbm_jax import _problem, _run
+from lmbm_jax._call.problem import prepare
+from lmbm_jax._run import outcome
+from lmbm_jax._run.driver import Driver
 
 BUDGET = 5000
 TARGETS = (4, 6)
@@ -63,9 +65,9 @@ def lmbm(case: Case, smoothing: bool) -> Result:
     jax.clear_caches()
 
     def until(x0: Array, limit: Array) -> Array:
-        problem, variables, _ = _problem.prepare(case.f, x0, (), **_DEFAULTS | settings)
-        run = _problem.begin(problem, variables)
-        return _run.advance(problem.objective, problem.task, run, limit).state.x[0]
+        problem, variables, _ = prepare(case.f, x0, (), **_DEFAULTS | settings)
+        run = outcome.begin(problem, variables)
+        return Driver(problem.objective, problem.task).advance(run, limit).position.x[0]
 
     run, compile_seconds = compiled(until, case.x0, np.int32(0))
     return _timed(
