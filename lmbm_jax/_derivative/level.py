@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from lmbm_jax._algebra import vector
-from lmbm_jax._algebra.box import Box
+from lmbm_jax._algebra.box import Box, Free, restrict
 from lmbm_jax._algebra.conjugate import Operator
 from lmbm_jax._algebra.vector import Scalar, Vector, each
 from lmbm_jax._call.objective import Objective, Widths
@@ -65,10 +65,13 @@ class Level(NamedTuple):
         inputs = self._inputs(objective, None, change)
         return jax.jvp(lambda i: self._value(objective, i, self.x), (inputs,), (change,))[1]
 
-    def slopes(self, objective: Objective, changing: Inputs) -> Vector:
+    def slopes(self, objective: Objective, changing: Inputs, free: Free | None) -> Vector:
         """Of the copy's value, in each array that changes."""
         inputs = self._inputs(objective, None, changing._replace(box=None))
-        return tuple(jax.tree.leaves(jax.grad(lambda i: self._value(objective, i, self.x))(inputs)))
+        data, _, held = jax.grad(lambda i: self._value(objective, i, self.x))(inputs)
+        if held is not None:
+            held = vector.subtract(held, restrict(free, held))
+        return tuple(jax.tree.leaves((data, held)))
 
     def bend(self, objective: Objective, change: Inputs, move: Vector) -> Value:
         """The second derivative of the copy, along changes of the inputs and of x."""

@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array
 
 from lmbm_jax._algebra import vector
-from lmbm_jax._algebra.box import restrict
+from lmbm_jax._algebra.box import Free, restrict
 from lmbm_jax._algebra.conjugate import Operator
 from lmbm_jax._algebra.forms import Form
 from lmbm_jax._algebra.vector import Flag, Vector, each
@@ -84,7 +84,7 @@ def respond(
 
 
 def is_value_settled(
-    objective: Objective, task: Task, fine: Level, coarse: Level, change: Inputs
+    objective: Objective, task: Task, fine: Level, coarse: Level, change: Inputs, free: Free | None
 ) -> Flag:
     """Whether both levels give the least value the same slopes.
 
@@ -101,7 +101,7 @@ def is_value_settled(
         is_rounding = is_within(mixed - coarse, coarse - fine, AGREEMENT)
         return is_small | is_rounding | is_within(fine, coarse, 2 / shrinkage(task.epsilon))
 
-    slopes = lax.map(lambda level: level.slopes(objective, change), levels)
+    slopes = lax.map(lambda level: level.slopes(objective, change, free), levels)
     return jnp.array([agrees(each) for each in slopes if each.size], bool).all()
 
 

@@ -109,9 +109,10 @@ def _tangent(
     is_found &= _stands_for(objective, task, stages, outcome.converged, sharpest, wider)
 
     # The free variables have no slope, so the change of the value is complete without theirs.
-    held = _held_change(objective, grounds.free_variables(task, path, last), sharpest, box_change)
+    free = grounds.free_variables(task, path, last)
+    held = _held_change(objective, free, sharpest, box_change)
     inputs = Inputs(data_change, None, held)
-    is_settled = response.is_value_settled(objective, task, sharpest, wider, inputs)
+    is_settled = response.is_value_settled(objective, task, sharpest, wider, inputs, free)
     value_change = nan_unless(is_settled, sharpest.slope(objective, inputs))
 
     pairs = zip(objective.data, data_change, strict=True)
