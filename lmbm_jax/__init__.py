@@ -1,6 +1,7 @@
 """The limited memory bundle method in JAX: minimize large functions with kinks."""
 
 from lmbm_jax import imaging, problems
+from lmbm_jax._call.constraints import Constraint
 from lmbm_jax._optax.transformation import lmbm
 from lmbm_jax._options import Options
 from lmbm_jax._plot import plot_history
@@ -11,6 +12,7 @@ from lmbm_jax._status import Status
 from lmbm_jax._stepping import State, init, step
 
 __all__ = [
+    "Constraint",
     "Options",
     "Solution",
     "State",

@@ -32,7 +32,21 @@ _MESSAGES = {
         "`bounds` has a NaN, or a lower bound above its upper bound, so no step was taken."
     ),
     Status.STOPPED_BY_CALLBACK: "The callback stopped the run; x is the best point found.",
+    Status.INFEASIBLE: (
+        "No point was found that meets the constraints, and no step lowers their violation; x is "
+        "the least violating point. Check the ends and `bounds`. If a constraint is not convex, "
+        "another x0 may still succeed."
+    ),
     Status.RUNNING: "The run has not ended; x is the best point found so far.",
+}
+# What is said of the constraints at fault, where that takes the place of the usual message.
+_FAULTS = {
+    Status.NONFINITE_VALUE: (
+        "The value of {} at x0 is NaN or infinite. Start inside its domain, and check the data."
+    ),
+    Status.INVALID_BOUNDS: (
+        "An end of {} is NaN, or a lower end is above its upper end, so no step was taken."
+    ),
 }
 _ROUNDING = (
     "Rounding is the limit: at this precision, no step can show that the error is within `tol`; "
@@ -50,10 +64,19 @@ def message_of(
     is_limited: bool = False,
     hidden: Sequence[str] = (),
     precision: str | None = None,
+    broken: Sequence[str] = (),
 ) -> str:
-    """`precision` is what to say of a narrow float type, if the run fell short."""
+    """`precision` is what to say of a narrow float type, if the run fell short.
+
+    `broken` names the constraints that are at fault.
+    """
+    names = ", ".join(f"`{name}`" for name in broken)
+    if broken and status in _FAULTS:
+        return _FAULTS[status].format(names)
     falls_short = status in (Status.STALLED, Status.MAX_EVALUATIONS)
     parts = [_ROUNDING if is_limited and status is Status.STALLED else _MESSAGES[status]]
+    if broken and status is not Status.CONVERGED:
+        parts.append(f"x violates {names}.")
     if math.isfinite(error):
         parts.append(f"The estimated error in f is {error:.0e}.")
     elif falls_short:

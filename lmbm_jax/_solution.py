@@ -1,10 +1,12 @@
 """What `solve` returns."""
 
+import itertools
 import textwrap
 from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int32, PyTree
 
@@ -28,6 +30,9 @@ class Solution(eqx.Module):
         error_estimate: an estimate of `fun` less the minimum (a local one, if f is not convex),
             from the duality gap and the decrement. It is infinite if there is none.
         kinks: the number of kinks that were found and smoothed.
+        multipliers: for each row of `constraints`, and in its structure, the rate at which the
+            minimum falls as the row's end is raised. So it is positive at an upper end and
+            negative at a lower one. Without constraints it is None.
     """
 
     x: PyTree
@@ -43,6 +48,15 @@ class Solution(eqx.Module):
     kinks: int = eqx.field(static=True)
     _is_single: bool = eqx.field(static=True)
     _hidden: tuple[str, ...] = eqx.field(static=True)
+    multipliers: PyTree = None
+    _violation: Float[Array, "*lanes"] | None = None
+    _broken: Bool[Array, "*lanes constraints"] | None = None  # those that the message names
+    _names: tuple[str, ...] = eqx.field(static=True, default=())
+
+    @property
+    def violation(self) -> Float[Array, "*lanes"]:
+        """The largest violation of a constraint at `x`, in its own units. It is 0 with none."""
+        return jnp.zeros_like(self.error_estimate) if self._violation is None else self._violation
 
     @property
     def status(self) -> Any:
@@ -63,12 +77,18 @@ class Solution(eqx.Module):
         if is_traced(self._code):
             raise TypeError("`message` is text, so read it outside `jit`. Use `status` inside.")
 
-        def describe(code: int, error: float, is_limited: bool) -> str:
-            precision = SINGLE if self._is_single else None
-            return message_of(Status(code), error, is_limited, self._hidden, precision)
-
-        lanes = map(np.asarray, (self._code, self.error_estimate, self._is_limited))
-        return np.vectorize(describe, [object])(*lanes).tolist()
+        codes, errors, limited = map(
+            np.asarray, (self._code, self.error_estimate, self._is_limited)
+        )
+        broken = np.zeros((*codes.shape, 0), bool) if self._broken is None else self._broken
+        broken, messages = np.asarray(broken), np.empty(codes.shape, object)
+        precision = SINGLE if self._is_single else None
+        for lane in np.ndindex(codes.shape):
+            names = list(itertools.compress(self._names, broken[lane]))
+            messages[lane] = message_of(
+                Status(codes[lane]), errors[lane], limited[lane], self._hidden, precision, names
+            )
+        return messages.tolist()
 
     def __repr__(self) -> str:
         if is_traced(self) or not isinstance(self._code, jax.Array | np.ndarray | np.integer):
@@ -82,6 +102,8 @@ class Solution(eqx.Module):
             codes, counts = np.unique(status, return_counts=True)
             tally = (f"{n} {Status(code).name}" for code, n in zip(codes, counts, strict=True))
             lines = {"status": ", ".join(tally), "fun": _brief(self.fun)}
+        if self._violation is not None:
+            lines["fun"] += f", and violation: {np.max(self._violation):.2g}"
         lines |= {"x": _brief(self.x), "nit": _brief(self.nit), "nfev": _brief(self.nfev)}
         if np.any(self.nhev):
             lines["nfev"] += f", and nhev: {_brief(self.nhev)}"

@@ -1,7 +1,6 @@
 """The front door: check the input, run, report."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import jax
@@ -10,12 +9,13 @@ from jaxtyping import ArrayLike, PyTree
 
 from lmbm_jax._call import settings
 from lmbm_jax._call.bounds import Bounds
+from lmbm_jax._call.constraints import Constraints
 from lmbm_jax._call.problem import prepare
 from lmbm_jax._call.trees import is_traced
 from lmbm_jax._derivative import rule
 from lmbm_jax._options import Options
+from lmbm_jax._rounds.constrained import pilot_of
 from lmbm_jax._run import outcome
-from lmbm_jax._run.driver import Driver
 from lmbm_jax._solution import Solution
 from lmbm_jax._watching import Watcher
 
@@ -32,6 +32,7 @@ def solve(
     memory: int | None = None,
     smoothing: bool = True,
     bounds: Bounds | None = None,
+    constraints: Constraints = None,
     history: bool = False,
     progress: bool = False,
     callback: Callable[..., Any] | None = None,
@@ -40,7 +41,7 @@ def solve(
     """Minimize f(x, *args), which may have kinks, by the limited memory bundle method.
 
     It works under `jax.jit` and `jax.vmap`, and `x` and `fun` of the result can be differentiated
-    with respect to `args`, `bounds` and the values that `f` closes over.
+    with respect to `args`, `bounds`, the ends of `constraints`, and what the functions close over.
 
     Args:
         f: A function that JAX can trace, and that returns a real scalar.
@@ -60,6 +61,7 @@ def solve(
             the paper's method alone.
         bounds: (lower, upper), each a scalar or a tree like `x0`. None or ±inf leaves a side
             open. `f` is never evaluated outside.
+        constraints: A `Constraint`, or a list or dict of them. `x0` need not meet them.
         history: Whether to record every step in `solution.history`.
         progress: Whether to show a progress bar.
         callback: Called on the host after each step, as `callback(x)`. If its one parameter is
@@ -68,7 +70,8 @@ def solve(
         options: The paper's constants.
 
     Returns:
-        A `Solution`. However the run ends, `fun` is `f` at `x`, and no higher than at the start.
+        A `Solution`. However the run ends, `fun` is `f` at `x`, and no higher than at a feasible
+        start.
 
     Example:
         >>> import jax.numpy as jnp, lmbm_jax
@@ -88,16 +91,15 @@ def solve(
         memory=memory,
         smoothing=smoothing,
         bounds=bounds,
+        constraints=constraints,
         history=history,
         options=options,
     )
-    held = _held_fixed(problem)
-    run = outcome.begin(held, _held_fixed(variables))
-    driver = Driver(held.objective, held.task, in_place=True)
-    run = driver.complete(run, partial(outcome.snapshot, held), frame, watcher)
-    averages_ties = isinstance(f, rule.AveragesTies)
-    best = rule.differentiable_best(problem, run, averages_ties) if is_traced(problem) else None
-    return outcome.dress(problem, frame, outcome.report(problem, run, best))
+    pilot = pilot_of(_held_fixed(problem), in_place=True)
+    run = pilot.complete(pilot.begin(_held_fixed(variables)), frame, watcher)
+    source = problem if is_traced(problem) else None
+    solution = pilot.report(run, source, isinstance(f, rule.AveragesTies))
+    return outcome.dress(problem, frame, solution)
 
 
 def _held_fixed(tree: Any) -> Any:

@@ -19,6 +19,7 @@ class Status(enum.IntEnum):
     NONFINITE_SUBGRADIENT = 5
     INVALID_BOUNDS = 6
     STOPPED_BY_CALLBACK = 7
+    INFEASIBLE = 8
     RUNNING = -1
 
 

@@ -9,12 +9,13 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int32, PyTree
 
 from lmbm_jax._call import settings
 from lmbm_jax._call.bounds import Bounds
+from lmbm_jax._call.constraints import Constraints
 from lmbm_jax._call.problem import Problem, prepare
 from lmbm_jax._call.variables import Frame
 from lmbm_jax._options import Options
-from lmbm_jax._run import outcome, relay
-from lmbm_jax._run.driver import Driver
-from lmbm_jax._run.relay import Run
+from lmbm_jax._rounds.constrained import pilot_of
+from lmbm_jax._run import outcome
+from lmbm_jax._run.relay import Runs
 from lmbm_jax._solution import Solution, status_of
 
 
@@ -23,7 +24,7 @@ class State(eqx.Module):
 
     _problem: Problem
     _frame: Frame
-    _run: Run
+    _run: Runs
 
     @property
     def x(self) -> PyTree:
@@ -33,7 +34,7 @@ class State(eqx.Module):
     @property
     def fun(self) -> Float[Array, ""]:
         """f at the iterate. While f is smoothed, this takes an evaluation that is not counted."""
-        return relay.true_value(self._problem.objective, self._run)
+        return pilot_of(self._problem).value(self._run)
 
     @property
     def running(self) -> Bool[Array, ""]:
@@ -54,7 +55,7 @@ class State(eqx.Module):
 
     def solution(self) -> Solution:
         """The best point so far, as `solve` would report it."""
-        flat = outcome.report(self._problem, self._run)
+        flat = pilot_of(self._problem).report(self._run)
         return outcome.dress(self._problem, self._frame, flat)
 
 
@@ -70,6 +71,7 @@ def init(
     memory: int | None = None,
     smoothing: bool = True,
     bounds: Bounds | None = None,
+    constraints: Constraints = None,
     history: bool = False,
     options: Options = settings.OPTIONS,
 ) -> State:
@@ -85,11 +87,12 @@ def init(
         memory=memory,
         smoothing=smoothing,
         bounds=bounds,
+        constraints=constraints,
         history=history,
         options=options,
     )
-    run = relay.with_both(problem.task, outcome.begin(problem, variables))
-    return step(State(problem, frame, run))
+    pilot = pilot_of(problem)
+    return step(State(problem, frame, pilot.with_both(pilot.begin(variables))))
 
 
 def step(state: State) -> State:
@@ -97,6 +100,5 @@ def step(state: State) -> State:
 
     A state that has stopped comes back unchanged.
     """
-    problem = state._problem
-    run = Driver(problem.objective, problem.task).advance(state._run, state.nfev + 1)
+    run = pilot_of(state._problem).advance(state._run, state.nfev + 1)
     return replace(state, _run=run)

@@ -1,4 +1,4 @@
-"""Badly scaled smooth fits from CUTEst (Gould, Orban and Toint), as `sif2jax` has them."""
+"""Badly scaled fits and constrained programs from CUTEst (Gould, Orban and Toint), as `sif2jax` has them."""
 
 import importlib
 import importlib.util
@@ -14,6 +14,12 @@ FITS = """
     PALMER1C PALMER1D PALMER2C PALMER3C PALMER4C PALMER6C PALMER7C PALMER8C
     CHWIRUT1LS BENNETT5LS RAT43LS BOXBODLS OSBORNEA BROWNBS
 """.split()  # noqa: SIM905
+# Hock and Schittkowski's programs. Many are mistyped in `sif2jax`, so SLSQP vets each before use.
+PROGRAMS = [
+    f"HS{number}"
+    for number in (*range(6, 25), *range(26, 38), *range(39, 45), *range(46, 58), *range(59, 82))
+    + (*range(83, 88), 93, *range(95, 110), *range(111, 115), *range(116, 120))
+]
 
 
 def load(name: str, family: str = "_unconstrained_minimisation") -> Any:

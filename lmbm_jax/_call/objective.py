@@ -60,6 +60,10 @@ class Objective(eqx.Module):
         value, *rest = self.program.as_written(self.layout.unpack(x), self.data)
         return _widened(value), rest[len(self.layout.shapes) if self.jac else 0 :]
 
+    def own_value(self, x: Vector, value: Callable[[], Value]) -> Value:
+        """What the user calls f, given what the engines do."""
+        return value()
+
     def exact(self, x: Vector) -> tuple[Value, Vector]:
         """f and a subgradient."""
         if not self.jac:
@@ -134,13 +138,15 @@ def as_given(call: Call, variables: Sequence[Array]) -> Objective:
     return Objective(data, program, layout_of(variables), value_dtype, call.jac, aux)
 
 
-def widened(call: Call, variables: Sequence[Array]) -> Objective | None:
+def widened(
+    objective_on: Callable[[Sequence[Array]], Objective], variables: Sequence[Array]
+) -> Objective | None:
     """The objective with float32 for half-precision variables, if there are any and f allows it."""
     wide = [leaf.astype(at_least_single(leaf.dtype)) for leaf in variables]
     if all(a.dtype == b.dtype for a, b in zip(wide, variables, strict=True)):
         return None
     try:
-        objective = as_given(call, wide)
+        objective = objective_on(wide)
     except (TypeError, ValueError):  # a convolution, say, takes no mixed types
         return None
     return replace(objective, layout=replace(objective.layout, apart=layout_of(variables).apart))

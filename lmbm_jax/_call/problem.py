@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -9,7 +10,9 @@ from jaxtyping import Array, ArrayLike, PyTree
 
 from lmbm_jax._call import settings
 from lmbm_jax._call.bounds import Bounds, box_of
+from lmbm_jax._call.constraints import Constraints, listed
 from lmbm_jax._call.objective import Objective, as_given, widened
+from lmbm_jax._call.penalized import penalized
 from lmbm_jax._call.tracing import Call
 from lmbm_jax._call.variables import Frame, separate
 from lmbm_jax._options import Options
@@ -46,6 +49,7 @@ def prepare(
     bounds: Bounds | None,
     history: bool,
     options: Options,
+    constraints: Constraints = None,
 ) -> tuple[Problem, list[Array], Frame]:
     if not callable(f):
         raise TypeError(f"`f` must be a function f(x, *args), not a {type(f).__name__}.")
@@ -58,8 +62,9 @@ def prepare(
 
     variables, frame = separate(x0)
     call = Call(f, frame, args if type(args) is tuple else (args,), has_aux, jac)
-    given = as_given(call, variables)
-    wide = widened(call, variables)
+    rules, roster = listed(constraints)
+    objective_on = partial(penalized, rules, roster, call) if rules else partial(as_given, call)
+    given, wide = objective_on(variables), widened(objective_on, variables)
     objective = given if wide is None else wide
     box = box_of(bounds, frame, given.layout)
     dtype = objective.layout.dtype

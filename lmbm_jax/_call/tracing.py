@@ -8,11 +8,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array
 
 from lmbm_jax._call.programs import program_of
 from lmbm_jax._call.trees import Skeleton, snapshot, split, with_arrays
-from lmbm_jax._call.variables import Frame, as_vector
+from lmbm_jax._call.variables import Frame, as_vector, separate
 from lmbm_jax._program import Program
 
 
@@ -49,15 +50,10 @@ def _trace(
     # JAX remembers a trace by the function, and this one is new at each call.
     def objective(variables: list[Array], inputs: list[Any]) -> list[Any]:
         f, frame, args = skeleton.fill(inputs)
-        result, subgradient, aux = f(frame.fill(variables), *args), [], None
-        if jac:
-            result, subgradient = _pair(result, "`jac=True`", "(value, subgradient)")
-            subgradient = _checked_subgradient(subgradient, frame, variables)
-        if has_aux:
-            result, aux = _pair(result, "`has_aux=True`", "(value, aux)")
+        value, subgradient, aux = _results(f, frame, variables, args, has_aux, jac)
         arrays, aux_skeleton = split(aux)
         aux_skeletons.append(aux_skeleton)
-        return [_checked_value(result), *subgradient, *arrays]
+        return [value, *subgradient, *arrays]
 
     try:
         jaxpr = jax.make_jaxpr(objective)(list(variables), inputs)
@@ -70,6 +66,37 @@ def _trace(
     program, constants = program_of(jaxpr, 0 if jac else len(variables))
     data = (*map(snapshot, constants), *inputs)
     return Trace(program, data, jaxpr.out_avals[0].dtype, aux_skeletons[0])
+
+
+def value_of(
+    f: Callable[..., Any], x: Any, args: tuple[Any, ...], has_aux: bool, jac: bool
+) -> tuple[Array, Any]:
+    """f's value and aux. With `jac`, JAX's slope of the value is the subgradient that f gives."""
+    variables, frame = separate(x)
+    held = lax.stop_gradient(variables) if jac else variables
+    value, subgradient, aux = _results(f, frame, held, args, has_aux, jac)
+    for slope, moving, fixed in zip(subgradient, variables, held, strict=False):
+        # Off f's domain the subgradient may be anything, and the value is to stay as it is.
+        slope = jnp.where(jnp.isfinite(value), slope, 0).astype(fixed.dtype)
+        value += jnp.sum(jnp.real(slope * (moving - fixed))).astype(value.dtype)
+    return value, aux
+
+
+def _results(
+    f: Callable[..., Any],
+    frame: Frame,
+    variables: list[Array],
+    args: tuple[Any, ...],
+    has_aux: bool,
+    jac: bool,
+) -> tuple[Array, list[Array], Any]:
+    result, subgradient, aux = f(frame.fill(variables), *args), [], None
+    if jac:
+        result, subgradient = _pair(result, "`jac=True`", "(value, subgradient)")
+        subgradient = _checked_subgradient(subgradient, frame, variables)
+    if has_aux:
+        result, aux = _pair(result, "`has_aux=True`", "(value, aux)")
+    return _checked_value(result), subgradient, aux
 
 
 def _pair(result: Any, setting: str, form: str) -> tuple[Any, Any]:

@@ -19,7 +19,6 @@ from lmbm_jax._algebra.box import Box, Free, restrict
 from lmbm_jax._algebra.vector import Flag, Vector, each
 from lmbm_jax._call import settings
 from lmbm_jax._call.objective import Objective
-from lmbm_jax._call.problem import Problem
 from lmbm_jax._call.structure import Structure, structure_of
 from lmbm_jax._derivative import ground as grounds
 from lmbm_jax._derivative import path as paths
@@ -27,10 +26,8 @@ from lmbm_jax._derivative import response
 from lmbm_jax._derivative.level import Inputs, Level
 from lmbm_jax._derivative.response import nan_unless
 from lmbm_jax._run import loops, relay
-from lmbm_jax._run.relay import Run
 from lmbm_jax._smooth import accuracy
 from lmbm_jax._smooth.state import State, with_pairs
-from lmbm_jax._status import Status, is_status
 from lmbm_jax._task import Best, Task
 
 
@@ -47,11 +44,10 @@ class Outcome(eqx.Module):
     averages_ties: bool = eqx.field(static=True)
 
 
-def differentiable_best(problem: Problem, run: Run, averages_ties: bool) -> Best:
-    """The run's best point and value, as functions of the problem's data and bounds."""
-    stages = run.smooth and with_pairs(run.smooth, None)
-    outcome = Outcome(run.best, is_status(run.status, Status.CONVERGED), stages, averages_ties)
-    return _best(problem.objective, problem.task, outcome)
+def differentiable_best(objective: Objective, task: Task, outcome: Outcome) -> Best:
+    """The run's best point and value, as functions of the objective's data and the bounds."""
+    stages = outcome.stages and with_pairs(outcome.stages, None)
+    return _best(objective, task, replace(outcome, stages=stages))
 
 
 @jax.custom_jvp

@@ -3,35 +3,28 @@
 From Python, Newton steps and the Bundle engine are compiled only when a run first needs them.
 """
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, partial
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.experimental import io_callback
 
-from lmbm_jax._algebra.branching import any_lane
-from lmbm_jax._algebra.vector import Flag
 from lmbm_jax._call import structure as structures
 from lmbm_jax._call.objective import Objective
 from lmbm_jax._call.programs import CAPACITY
 from lmbm_jax._call.structure import Structure
 from lmbm_jax._call.trees import is_traced
-from lmbm_jax._call.variables import Frame
 from lmbm_jax._program import Program
 from lmbm_jax._program.recent import Recent
-from lmbm_jax._run import loops, relay
+from lmbm_jax._run import loops
 from lmbm_jax._run.relay import Run
 from lmbm_jax._smooth.state import Next, State, with_new_pairs, with_pairs
 from lmbm_jax._status import Status
 from lmbm_jax._task import Count, Task
-from lmbm_jax._watching import Snapshot, Watcher
 
 _with_new_pairs = jax.jit(with_new_pairs)
-stop = jax.jit(relay.stop, static_argnums=3)
 
 
 class _Loops:
@@ -61,9 +54,9 @@ class Driver:
     def advance(self, run: Run, limit: Count | np.int32) -> Run:
         """Take steps until the run ends, or has made `limit` evaluations or more."""
         objective, task = self.objective, self.task
-        if not _is_on_host((run, objective, task)):
+        if not is_on_host(run, objective, task):
             structure = None if run.smooth is None else self.structure
-            return self._loops.both(self._behind_barrier(), structure, task, run, limit)
+            return self._loops.both(behind_barrier(objective), structure, task, run, limit)
         while (smooth := run.smooth) is not None and int(smooth.next) != Next.END:
             is_paused = int(smooth.evaluations) >= limit and int(smooth.next) != Next.REVIEW
             if int(smooth.status) != Status.RUNNING or is_paused:
@@ -93,72 +86,17 @@ class Driver:
         )
         return Run(smooth if aside is None else with_pairs(smooth, aside), run.bundle, history)
 
-    def _behind_barrier(self) -> Objective:
-        """Without it, XLA spends seconds on folding large arrays that f closes over."""
-        return replace(self.objective, data=lax.optimization_barrier(self.objective.data))
+    def finish(self, run: Run) -> Run:
+        """The rest of a traced run."""
+        objective, task = self.objective, self.task
+        if run.smooth is not None and structures.is_large(objective):
+            return self._loops.by_turns(behind_barrier(objective), self.structure, task, run)
+        return self.advance(run, task.max_evaluations)
 
-    def complete(
-        self, run: Run, look: Callable[..., Snapshot], frame: Frame, watcher: Watcher
-    ) -> Run:
-        """`look(run, with_x, with_value)` is what the watcher is shown."""
-        if _is_on_host((run, self.objective, self.task)):
-            return self._in_pieces(run, look, frame, watcher)
-        if watcher.is_idle and run.smooth is not None and structures.is_large(self.objective):
-            return self._loops.by_turns(self._behind_barrier(), self.structure, self.task, run)
-        if watcher.is_idle:
-            return self.advance(run, self.task.max_evaluations)
-        return self._watched(relay.with_both(self.task, run), look, frame, watcher)
 
-    def _in_pieces(
-        self, run: Run, look: Callable[..., Snapshot], frame: Frame, watcher: Watcher
-    ) -> Run:
-        """Python regains control several times a second, which lets Ctrl-C through."""
-        watcher.open(int(self.task.max_evaluations))
-        try:
-            status, evaluations, steps = counts(run)
-            while status is Status.RUNNING:
-                run, before = self.advance(run, np.int32(evaluations + watcher.stride())), steps
-                status, evaluations, steps = counts(run)
-                if watcher.is_idle:
-                    continue
-                for_bar = status is not Status.RUNNING or watcher.bar_is_due
-                if watcher.see(_seen(look, run, watcher, for_bar), frame, steps > before):
-                    run = stop(self.objective, run, np.True_, Status.STOPPED_BY_CALLBACK)
-                    if watcher.progress:
-                        watcher.see(_seen(look, run, watcher, True), frame, is_step=False)
-                    break
-        finally:
-            watcher.close()
-        return run
-
-    def _watched(
-        self, run: Run, look: Callable[..., Snapshot], frame: Frame, watcher: Watcher
-    ) -> Run:
-        """As `_in_pieces`, with the host called from inside the program."""
-        flag, count = jax.ShapeDtypeStruct((), bool), jax.ShapeDtypeStruct((), jnp.int32)
-
-        def begin(budget: Count) -> np.int32:
-            watcher.open(int(budget))
-            return np.int32(1)
-
-        def see(snapshot: Snapshot, frame: Frame, is_step: Flag) -> np.bool_:
-            return np.bool_(watcher.see(snapshot, frame, bool(is_step)))
-
-        def pace(_: Flag) -> np.int32:
-            return np.int32(watcher.stride())
-
-        def piece(carry: tuple[Run, Count]) -> tuple[Run, Count]:
-            old, stride = carry
-            run = self.advance(old, old.evaluations + stride)
-            is_step = run.iterations > old.iterations
-            stops = io_callback(see, flag, _seen(look, run, watcher, True), frame, is_step)
-            run = stop(self.objective, run, stops, Status.STOPPED_BY_CALLBACK)
-            return run, io_callback(pace, count, any_lane(run.is_running))
-
-        start = run, io_callback(begin, count, self.task.max_evaluations)
-        run, stride = lax.while_loop(lambda carry: any_lane(carry[0].is_running), piece, start)
-        io_callback(lambda _: watcher.close(), None, stride)
-        return run
+def behind_barrier(objective: Objective) -> Objective:
+    """Without it, XLA spends seconds on folding large arrays that f closes over."""
+    return replace(objective, data=lax.optimization_barrier(objective.data))
 
 
 def counts(run: Run) -> tuple[Status, int, int]:
@@ -169,12 +107,8 @@ def counts(run: Run) -> tuple[Status, int, int]:
     return Status(int(last.status)), evaluations, sum(int(each.iterations) for each in engines)
 
 
-def _is_on_host(tree: tuple[Run, Objective, Task]) -> bool:
-    engine = tree[0].smooth or tree[0].bundle
-    assert engine is not None
-    return not is_traced(tree) and getattr(engine.status, "is_fully_addressable", True)
-
-
-def _seen(look: Callable[..., Snapshot], run: Run, watcher: Watcher, for_bar: bool) -> Snapshot:
-    with_value = (watcher.progress and for_bar) or watcher.wants_result
-    return look(run, watcher.callback is not None, with_value)
+def is_on_host(run: Any, *others: Any) -> bool:
+    """Whether Python can read the run as it goes."""
+    if is_traced((run, others)):
+        return False
+    return getattr(jax.tree.leaves(run)[0], "is_fully_addressable", True)

@@ -39,6 +39,7 @@ class History(eqx.Module):
     stationarity: Float[Array, "*lanes rows"]
     smoothing: Float[Array, "*lanes rows"]
     length: Int32[Array, "*lanes"]
+    _earlier: Int32[Array, "*lanes"] | None = None  # evaluations before those of the present run
 
     @property
     def serious(self) -> Bool[Array, "*lanes rows"]:
@@ -67,14 +68,24 @@ def record(
         return column.at[history.length].set(entry) if column.ndim else entry
 
     measures = desired_decrease, stationarity, jnp.asarray(level, stationarity.dtype)
-    row = History(value, evaluations, report.kind, report.length, *measures, history.length + 1)
-    return jax.tree.map(put, history, row)
+    row = value, _in_all(history, evaluations), report.kind, report.length, *measures
+    return jax.tree.map(put, history, History(*row, history.length + 1, history._earlier))
 
 
 def recount(history: History, evaluations: Count, now: Flag) -> History:
     """Add to the last step the evaluations that followed it."""
     last = jnp.maximum(history.length - 1, 0)
-    return replace(history, nfev=history.nfev.at[last].max(jnp.where(now, evaluations, 0)))
+    evaluations = jnp.where(now, _in_all(history, evaluations), 0)
+    return replace(history, nfev=history.nfev.at[last].max(evaluations))
+
+
+def after(history: History, evaluations: Count) -> History:
+    """For a run that follows so many evaluations."""
+    return replace(history, _earlier=evaluations)
+
+
+def _in_all(history: History, evaluations: Count) -> Count:
+    return evaluations if history._earlier is None else history._earlier + evaluations
 
 
 def padded(history: History) -> History:

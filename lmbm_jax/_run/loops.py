@@ -108,7 +108,8 @@ def bundle(objective: Objective, task: Task, run: Run, limit: Count) -> Run:
         if history is not None:
             measures = state.direction.desired_decrease, state.stationarity
             counted = earlier + state.evaluations
-            history = histories.record(history, state.value, counted, state.report, *measures, 0.0)
+            value = objective.own_value(state.x, lambda: state.value)
+            history = histories.record(history, value, counted, state.report, *measures, 0.0)
         bare = [(engine.with_pairs(each[0], None), each[1]) for each in ((state, history), old)]
         kept, history = in_lanes(may_step(old[0]), *bare)
         return engine.with_pairs(kept, engine.pairs_of(state)), history
@@ -118,7 +119,8 @@ def bundle(objective: Objective, task: Task, run: Run, limit: Count) -> Run:
 
 
 def _recorded(objective: Objective, history: History, state: State) -> History:
-    value = relay.true_value(objective, Run(state, None, None))
+    run = Run(state, None, None)
+    value = objective.own_value(state.x, lambda: relay.true_value(objective, run))
     measures = state.evidence.decrement, state.estimate.error, state.stage.level
     return histories.record(history, value, state.evaluations, state.report, *measures)
 
@@ -129,7 +131,8 @@ def _reviewed(objective: Objective, history: History, old: State, new: State) ->
     has_row = (old.next == Next.EVALUATE) | ((new.next == Next.END) & (objective.sites > 0))
     measures = new.evidence.decrement, new.estimate.error, zero
     report = Report(jnp.int32(Kind.RESTART), zero, zero)
-    added = histories.record(history, new.value, new.evaluations, report, *measures)
+    value = objective.own_value(new.x, lambda: new.value)
+    added = histories.record(history, value, new.evaluations, report, *measures)
     is_probe = old.next == Next.PROBE
     counted = histories.recount(history, new.evaluations, ~is_probe)
     return when(has_row, lambda: added, counted)

@@ -3,7 +3,6 @@
 from dataclasses import replace
 
 import jax
-import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
@@ -39,8 +38,7 @@ def snapshot(problem: Problem, run: Run, with_x: bool, with_value: bool) -> Snap
 @jax.jit
 def report(problem: Problem, run: Run, best: Best | None = None) -> Solution:
     """The solution with flat lists for x and aux. `best` is the run's own, with derivatives."""
-    given, smooth = problem.given, run.smooth
-    best = run.best if best is None else best
+    given, best = problem.given, run.best if best is None else best
     x, value, aux, evaluations = best.x, best.value, [], run.evaluations
     if problem.final is not None:
         (value, aux), evaluations = given.outputs(x), evaluations + 1
@@ -57,7 +55,7 @@ def report(problem: Problem, run: Run, best: Best | None = None) -> Solution:
         fun=value.astype(given.value_dtype),
         nit=run.iterations,
         nfev=evaluations,
-        nhev=jnp.int32(0) if smooth is None else smooth.products,
+        nhev=run.products,
         aux=aux,
         history=None if run.history is None else histories.padded(run.history),
         error_estimate=relay.error_estimate(problem.objective, run),

@@ -1,7 +1,7 @@
 """Who goes next: the Smooth engine first, and the Bundle engine if that cannot vouch."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -37,6 +37,25 @@ class Position(NamedTuple):
     level: Scalar
     report: Report
     status: Code
+
+
+class Runs(Protocol):
+    """One run, or several in a row."""
+
+    @property
+    def position(self) -> Position: ...
+
+    @property
+    def status(self) -> Code: ...
+
+    @property
+    def is_running(self) -> Flag: ...
+
+    @property
+    def iterations(self) -> Count: ...
+
+    @property
+    def evaluations(self) -> Count: ...
 
 
 class Run(eqx.Module):
@@ -100,6 +119,11 @@ class Run(eqx.Module):
         return vector.total(lambda each: each.evaluations, self._engines)
 
     @property
+    def products(self) -> Count:
+        """With the Hessian."""
+        return jnp.int32(0) if self.smooth is None else self.smooth.products
+
+    @property
     def best(self) -> Best:
         first, second = self.smooth, self.bundle and engine.lowest(self.bundle)
         if first is None or second is None:
@@ -139,6 +163,11 @@ def with_both(task: Task, run: Run) -> Run:
     if run.smooth is None or run.bundle is not None:
         return run
     return replace(run, bundle=_successor(task, run.smooth))
+
+
+def without_pairs(run: Run) -> Run:
+    smooth = run.smooth and smooth_states.with_pairs(run.smooth, None)
+    return Run(smooth, run.bundle and engine.with_pairs(run.bundle, None), run.history)
 
 
 def handed_over(task: Task, run: Run) -> tuple[engine.State, Task]:

@@ -108,7 +108,7 @@ class Traced:
 
     def best(self) -> Point:
         with jax.enable_x64(True):
-            x = driver.stop(self._objective, self.state, np.True_, Status.MAX_EVALUATIONS).best.x
+            x = relay.stop(self._objective, self.state, np.True_, Status.MAX_EVALUATIONS).best.x
             value, subgradient = _exact(self._objective, x)
             return Point(np.array(x[0]), float(value), np.array(subgradient[0]))
 

@@ -146,6 +146,13 @@ class Estimate(eqx.Module):
     is_limited: Flag  # the stages ended because rounding kept the error up
 
 
+class Outlook(NamedTuple):
+    """The last Newton step, taken whole. It ends at the best guess at the minimizer of the copy."""
+
+    x: Vector
+    step: Vector
+
+
 class State(eqx.Module):
     x: Vector
     value: Value  # of the copy
@@ -164,6 +171,7 @@ class State(eqx.Module):
     iterations: Count
     evaluations: Count
     products: Count  # with the Hessian
+    outlook: Outlook | None = None  # kept up only for a caller who puts one here
 
     @property
     def is_running(self) -> Flag:

@@ -9,7 +9,7 @@ from jax.custom_batching import sequential_vmap
 
 from lmbm_jax._algebra import box as boxes
 from lmbm_jax._algebra import scaling, vector
-from lmbm_jax._algebra.branching import repeat_once, when
+from lmbm_jax._algebra.branching import choose, repeat_once, when
 from lmbm_jax._algebra.forms import Diagonal, Form
 from lmbm_jax._algebra.scaling import Scaling
 from lmbm_jax._algebra.vector import Flag, Scalar, Vector, dot, each
@@ -17,7 +17,7 @@ from lmbm_jax._smooth import accuracy, evidence, line_search, newton, quasi_newt
 from lmbm_jax._smooth.barrier import Barrier
 from lmbm_jax._smooth.line_search import Line
 from lmbm_jax._smooth.newton import Direction
-from lmbm_jax._smooth.state import WINDOW, Copies, Next, State
+from lmbm_jax._smooth.state import WINDOW, Copies, Next, Outlook, State
 from lmbm_jax._status import Kind, first_of
 from lmbm_jax._task import Report, Task
 
@@ -77,6 +77,9 @@ def step(copies: Copies, form: Form | None, task: Task, state: State) -> State:
         products=state.products + found.products,
     )
     new = replace(new, evidence=evidence.gather(new, line, found, search.trials))
+    if state.outlook is not None:
+        here = Outlook(new_x, vector.zeros_like(x))
+        new = replace(new, outlook=choose(is_newton, Outlook(x, line.direction), here))
     is_due = is_newton | evidence.is_review_due(new, task)
     return replace(new, next=first_of((is_due, Next.REVIEW), default=Next.STEP))
 

@@ -1,0 +1,1 @@
+"""Constraints: runs on an exact penalty, one after another, until its weights suit."""

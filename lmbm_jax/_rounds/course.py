@@ -1,0 +1,199 @@
+"""A constrained run on a traced program: its start, and the looks between the engines' steps."""
+
+from dataclasses import replace
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from lmbm_jax._algebra import vector
+from lmbm_jax._algebra.branching import any_lane, choose, repeat_once, when
+from lmbm_jax._algebra.vector import Flag, Vector
+from lmbm_jax._call.penalized import Penalized
+from lmbm_jax._call.problem import Problem
+from lmbm_jax._call.structure import Structure
+from lmbm_jax._rounds import review
+from lmbm_jax._rounds import sizes as sizing
+from lmbm_jax._rounds import state as states
+from lmbm_jax._rounds.review import Progress
+from lmbm_jax._rounds.sizes import Sizes
+from lmbm_jax._rounds.state import STRIDE, Phase, Rounds, Setting
+from lmbm_jax._rounds.terms import Look
+from lmbm_jax._run import history as histories
+from lmbm_jax._run import loops, relay
+from lmbm_jax._run.relay import Position, Run
+from lmbm_jax._smooth.state import Next, Outlook
+from lmbm_jax._status import Code, Status, first_of, is_status
+from lmbm_jax._task import Count, Task
+
+
+class Course(eqx.Module):
+    """The present round's run, and what the rounds know."""
+
+    run: Run
+    rounds: Rounds
+
+    @property
+    def position(self) -> Position:
+        return self.run.position
+
+    @property
+    def status(self) -> Code:
+        return self.rounds.status
+
+    @property
+    def is_running(self) -> Flag:
+        return self.rounds.is_running
+
+    @property
+    def iterations(self) -> Count:
+        return self.rounds.iterations + self.run.iterations
+
+    @property
+    def evaluations(self) -> Count:
+        return self.rounds.evaluations + self.run.evaluations
+
+    def without_pairs(self) -> "Course":
+        """For what does not take steps, so that it neither copies them nor compiles twice."""
+        return replace(self, run=relay.without_pairs(self.run))
+
+    def counted_on(self) -> "Course":
+        """With a history whose next rows count the evaluations of the rounds too."""
+        if (history := self.run.history) is None:
+            return self
+        history = histories.after(history, self.rounds.evaluations)
+        return replace(self, run=replace(self.run, history=history))
+
+
+def objective_of(problem: Problem) -> Penalized:
+    assert isinstance(problem.objective, Penalized)
+    return problem.objective
+
+
+def setting_of(problem: Problem) -> Setting:
+    objective = objective_of(problem)
+    return Setting(problem.task, objective.limits, objective.signs, problem.slots is None)
+
+
+def present(problem: Problem, rounds: Rounds) -> tuple[Penalized, Task]:
+    """What the engines are given in this round."""
+    task = replace(problem.task, max_evaluations=states.budget(setting_of(problem), rounds))
+    return objective_of(problem).with_terms(rounds.terms), task
+
+
+def begin(problem: Problem, variables: list[Array]) -> Course:
+    objective, budget = objective_of(problem), problem.task.max_evaluations
+    run = fresh_run(problem, objective.layout.pack(variables), problem.rows)
+    x, is_valid = run.position.x, ~is_status(run.status, Status.INVALID_BOUNDS)
+    here = objective.look(x)[0]
+    is_valid &= objective.is_valid.all()
+    probes = jnp.where(
+        is_valid & jnp.isfinite(here.value), jnp.clip(budget - 1, 0, sizing.PROBES), 0
+    )
+    sizes = _sizes(problem, x, x, here, probes)
+    rounds = states.init(setting_of(problem), x, here, sizes, probes + jnp.minimum(budget, 1))
+    status = first_of((is_valid, rounds.status), default=Status.INVALID_BOUNDS)
+    return Course(run, replace(rounds, status=status)).counted_on()
+
+
+def fresh_run(problem: Problem, x: Vector, rows: int = 0) -> Run:
+    dtype = problem.objective.value_dtype
+    run = relay.begin(x, problem.task, dtype, problem.memory, problem.slots, rows)
+    if (smooth := run.smooth) is None:
+        return run
+    return replace(run, smooth=replace(smooth, outlook=Outlook(smooth.x, vector.zeros_like(x))))
+
+
+def is_due(course: Course) -> Flag:
+    """Whether a look at the round is next."""
+    run, rounds = course.run, course.rounds
+    return rounds.is_running & (~run.is_running | (run.evaluations >= rounds.look))
+
+
+def inspect(problem: Problem, course: Course) -> tuple[Rounds, Flag, Vector]:
+    """Assumes `is_due`. The rounds after a look, whether a new one starts, and where."""
+    run, rounds, setting = course.run, course.rounds, setting_of(problem)
+    objective = objective_of(problem).with_terms(rounds.terms)
+    x, smooth = run.best.x, run.smooth
+    look = objective.look(x)[0]
+    error = relay.error_estimate(objective, run)
+    seen = Progress(x, look, run.status, error, run.is_limited, run.evaluations)
+    rounds = replace(rounds, evaluations=rounds.evaluations + 1)
+    left = states.budget(setting, rounds) + states.RESERVE - run.evaluations
+
+    def conclude() -> tuple[Rounds, Vector]:
+        probes = jnp.where(left >= sizing.PROBES, sizing.PROBES, 0).astype(jnp.int32)
+        sizes = choose(probes > 0, _sizes(problem, x, rounds.start, look, probes), rounds.sizes)
+        if smooth is None:
+            multipliers = review.soft_multipliers(setting, rounds, look)
+        else:
+            assert smooth.outlook is not None
+            multipliers = objective.multipliers(*smooth.outlook, smooth.stage.widths)
+            multipliers = vector.each(jnp.add, multipliers, vector.zeros_like(rounds.multipliers))
+        counted = replace(rounds, evaluations=rounds.evaluations + probes)
+        return review.following(setting, counted, seen, sizes, multipliers)
+
+    onward = replace(rounds, look=run.evaluations + jnp.maximum(STRIDE, run.evaluations // 4))
+    is_over = review.is_over(setting, rounds, seen)
+    rounds, start = when(is_over, conclude, (states.offered(setting, onward, x, look), x))
+    return rounds, is_over & rounds.is_running, start
+
+
+def restarted(problem: Problem, course: Course, x: Vector) -> Course:
+    """With a new run from x, in the form of the last."""
+    old, rounds = course.run, course.rounds
+    rounds = replace(
+        rounds,
+        look=jnp.int32(STRIDE),
+        evaluations=course.evaluations,
+        iterations=course.iterations,
+        products=rounds.products + old.products,
+    )
+    run = replace(fresh_run(problem, x), history=old.history)
+    if (smooth := run.smooth) is not None:
+        following = first_of((rounds.phase == Phase.CLOSEST, Next.END), default=smooth.next)
+        run = replace(run, smooth=replace(smooth, next=following))
+    run = run if old.bundle is None else relay.with_both(problem.task, run)
+    return Course(run, rounds).counted_on()
+
+
+def looked_at(problem: Problem, course: Course) -> Course:
+    """After the look that is due, if one is."""
+    unchanged = course.rounds, jnp.bool_(False), course.position.x
+    rounds, is_new, x = when(
+        is_due(course), lambda: inspect(problem, course.without_pairs()), unchanged
+    )
+    course = Course(course.run, rounds).counted_on()
+    return repeat_once(is_new, lambda old: restarted(problem, old, x), course)
+
+
+def loop(problem: Problem, structure: Structure | None, course: Course, limit: Count) -> Course:
+    """Steps and looks, until the rounds end or have made `limit` evaluations or more."""
+
+    def goes_on(course: Course) -> Flag:
+        return course.is_running & (course.evaluations < limit)
+
+    def go_on(course: Course) -> Course:
+        rounds = course.rounds
+        pause = jnp.where(goes_on(course), jnp.minimum(rounds.look, limit - rounds.evaluations), 0)
+        objective, task = present(problem, rounds)
+        run = loops.both(objective, structure, task, course.run, pause)
+        return looked_at(problem, Course(run, rounds))
+
+    course = replace(course, run=relay.with_both(problem.task, course.run))
+    return lax.while_loop(lambda course: any_lane(goes_on(course)), go_on, course)
+
+
+def stop(problem: Problem, course: Course, now: Flag, status: Status) -> Course:
+    objective = objective_of(problem).with_terms(course.rounds.terms)
+    run = relay.stop(objective, course.run, now & course.is_running, status)
+    return looked_at(problem, replace(course, run=run))
+
+
+def _sizes(problem: Problem, x: Vector, start: Vector, here: Look, probes: Count) -> Sizes:
+    def add(index: Count, sizes: Sizes) -> Sizes:
+        there = objective_of(problem).look(sizing.probe(x, start, problem.task, index))[0]
+        return sizing.with_probe(sizes, here, there)
+
+    return lax.fori_loop(jnp.int32(0), probes, add, sizing.unknown(here, problem.task))

@@ -1,0 +1,113 @@
+"""The size of f and of each row, from how they change beside a point.
+
+They give the first weights, and the violation that counts as none. No unit enters either.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from lmbm_jax._algebra import box as boxes
+from lmbm_jax._algebra import vector
+from lmbm_jax._algebra.vector import Scalar, Vector, each, ratio
+from lmbm_jax._call import settings
+from lmbm_jax._call.constraints import Sided
+from lmbm_jax._rounds.terms import Look
+from lmbm_jax._task import Count, Task
+
+# So many points are probed, each with every variable moved by up to this share of itself.
+PROBES, SHAKE = 6, 0.1
+# The first weights, as a multiple of what the sizes suggest for the multipliers.
+MARGIN = 30
+# A row is known to so many roundings.
+ROUNDINGS = 8
+
+
+class Sizes(NamedTuple):
+    """The change that moving each variable by as much as itself would make, at the same rate."""
+
+    value: Scalar
+    rows: Sided
+
+
+def probe(x: Vector, start: Vector, task: Task, index: Count) -> Vector:
+    """A variable that started at 0 tells nothing of its size, so it borrows that of the others."""
+    typical = vector.norm(x) / vector.size(x) ** 0.5
+    typical = jnp.where(typical > 0, typical, 1)
+
+    def step(x: Array, start: Array, noise: Array) -> Array:
+        size = jnp.maximum(jnp.abs(x), jnp.where(start == 0, typical, jnp.abs(start)))
+        return SHAKE * size * noise
+
+    def within(x: Array, step: Array, lower: Array, upper: Array) -> Array:
+        return jnp.where((x + step < lower) | (x + step > upper), -step, step)
+
+    steps = each(step, x, start, vector.pattern(x, index + 1))
+    if task.box is not None:
+        steps = each(within, x, steps, task.box.lower, task.box.upper)
+    return boxes.clip(task.box, each(jnp.add, x, steps))
+
+
+def unknown(here: Look, task: Task) -> Sizes:
+    return Sizes(jnp.zeros_like(task.tol), vector.zeros_like(here.excess))
+
+
+def with_probe(sizes: Sizes, here: Look, there: Look) -> Sizes:
+    def added(size: Array, here: Array, there: Array) -> Array:
+        is_known = jnp.isfinite(here) & jnp.isfinite(there)
+        change = jnp.where(is_known, there, 0) - jnp.where(is_known, here, 0)
+        return size + jnp.abs(change).astype(size.dtype) * (2 / SHAKE / PROBES)
+
+    rows = each(added, sizes.rows, here.excess, there.excess)
+    return Sizes(added(sizes.value, here.value, there.value), rows)
+
+
+def reciprocals(sizes: Sizes, here: Look) -> Sided:
+    """Of each side's size. A far end counts as large, or it would set the width of all the rows."""
+
+    def reciprocal(size: Array, excess: Array) -> Array:
+        excess = jnp.where(jnp.isfinite(excess), excess, -size)
+        between = jnp.inf if len(excess) == 1 else -(excess + excess[::-1])
+        size += jnp.clip(-excess, 0, jnp.maximum(between, 0))
+        return ratio(1.0, size, ratio(1.0, excess, 1.0))
+
+    return each(reciprocal, sizes.rows, here.excess)
+
+
+def weights(sizes: Sizes, here: Look) -> Sided:
+    height = jnp.abs(here.value).astype(sizes.value.dtype)
+    size = jnp.where(sizes.value > 0, sizes.value, jnp.where(height > 0, height, 1))
+    return each(lambda share: MARGIN * size * share, reciprocals(sizes, here))
+
+
+class Tolerances(NamedTuple):
+    """Of each side's excess."""
+
+    rounding: Sided
+    allowed: Sided  # `tol` times the size of the row
+    wanted: Sided  # and no more than `tol` itself: a cap that only adds a round
+
+
+def tolerances(sizes: Sizes, limits: Sided, task: Task) -> Tolerances:
+    tol = jnp.maximum(task.tol, settings.default_tol(task.epsilon))
+
+    def rounding(size: Array, limit: Array) -> Array:
+        limit = jnp.where(jnp.isfinite(limit), jnp.abs(limit), 0).astype(size.dtype)
+        return ROUNDINGS * task.epsilon * (size + limit)
+
+    noise = each(rounding, sizes.rows, limits)
+    return Tolerances(
+        rounding=noise,
+        allowed=each(lambda size, noise: tol * size + noise, sizes.rows, noise),
+        wanted=each(lambda size, noise: tol * jnp.minimum(size, 1) + noise, sizes.rows, noise),
+    )
+
+
+def exceeding(excess: Sided, tolerance: Sided) -> Bool[Array, " constraints"]:
+    """NaN exceeds everything."""
+    return jnp.stack(each(lambda e, t: ~jnp.all(e <= t), excess, tolerance))
+
+
+def largest(excess: Sided) -> Scalar:
+    return jnp.max(jnp.stack(each(lambda e: jnp.max(e, initial=0), excess)))

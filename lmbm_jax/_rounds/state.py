@@ -1,0 +1,153 @@
+"""What is carried from round to round."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from lmbm_jax._algebra import vector
+from lmbm_jax._algebra.branching import choose
+from lmbm_jax._algebra.vector import Flag, Scalar, Vector, each
+from lmbm_jax._call.constraints import Sided, Signs
+from lmbm_jax._rounds import sizes as sizing
+from lmbm_jax._rounds import terms as penalties
+from lmbm_jax._rounds.sizes import Sizes
+from lmbm_jax._rounds.terms import Look, Softness, Terms
+from lmbm_jax._status import Code, Status, first_of, is_status
+from lmbm_jax._task import Count, Task
+
+# The width of a soft penalty, as a share of the row's size.
+SOFT_WIDTH = 1e-2
+# The fewest evaluations between two looks at a round.
+STRIDE = 16
+# The evaluations that a round's engines leave for a look at where they end.
+RESERVE = 1
+
+
+class Phase:
+    """What a round minimizes."""
+
+    EXACT = 0  # f and the hinges
+    SOFT = 1  # f and their soft form
+    SEEK = 2  # the violations, each as a share of its row's size
+    CLOSEST = 3  # their squares in their own units, by the Bundle engine
+
+
+class Setting(eqx.Module):
+    task: Task
+    limits: Sided
+    signs: Signs = eqx.field(static=True)
+    is_black_box: bool = eqx.field(static=True)  # whether the Bundle engine runs alone
+
+
+class Kept(NamedTuple):
+    """The best feasible point, or while there is none, the least violating one."""
+
+    x: Vector
+    look: Look
+    error: Scalar
+    is_vouched: Flag  # it is feasible, and a test of optimality passed
+
+
+class Tally(NamedTuple):
+    """The rounds that ended in each way."""
+
+    light: Count  # with weights that were too light
+    soft: Count  # soft ones in a row with weights that suited
+    stalled: Count
+    sought: Count  # with a feasible point, which was all that they sought
+
+
+class Rounds(eqx.Module):
+    phase: Code
+    terms: Terms
+    weights: Sided  # for the rounds that include f
+    sizes: Sizes
+    multipliers: tuple[Array, ...]
+    start: Vector  # of the first round
+    anchor: Vector  # that, or a feasible point that was sought
+    kept: Kept
+    tally: Tally
+    status: Code
+    is_limited: Flag  # by rounding
+    is_hopeless: Flag  # the least violation has been found, and is not 0
+    look: Count  # the evaluations of this round at which the next look is due
+    evaluations: Count  # all but those of this round's engines, and likewise:
+    iterations: Count
+    products: Count
+
+    @property
+    def is_running(self) -> Flag:
+        return is_status(self.status, Status.RUNNING)
+
+
+def init(setting: Setting, x: Vector, here: Look, sizes: Sizes, evaluations: Count) -> Rounds:
+    count, no, weights = jnp.int32(0), jnp.bool_(False), sizing.weights(sizes, here)
+    is_finite = jnp.isfinite(here.value) & (sizing.largest(here.excess) < jnp.inf)
+    status = first_of(
+        (evaluations >= setting.task.max_evaluations - RESERVE, Status.MAX_EVALUATIONS),
+        default=Status.RUNNING,
+    )
+    rounds = Rounds(
+        phase=jnp.int32(Phase.SOFT if setting.is_black_box else Phase.EXACT),
+        terms=Terms(sizes.value, weights, Softness(weights, weights)),
+        weights=weights,
+        sizes=sizes,
+        multipliers=penalties.signed(setting.signs, vector.zeros_like(weights)),
+        start=x,
+        anchor=x,
+        kept=Kept(x, here, jnp.full_like(sizes.value, jnp.inf), no),
+        tally=Tally(count, count, count, count),
+        status=first_of((~is_finite, Status.NONFINITE_VALUE), default=status),
+        is_limited=no,
+        is_hopeless=no,
+        look=jnp.int32(STRIDE),
+        evaluations=evaluations,
+        iterations=count,
+        products=count,
+    )
+    return with_terms(setting, rounds, here)
+
+
+def with_terms(setting: Setting, rounds: Rounds, here: Look) -> Rounds:
+    """Those that its phase calls for, in a round that starts `here`."""
+    phase, sizes = rounds.phase, rounds.sizes
+    # No violation is likely to reach this width, so the parabolas do not end.
+    far = jnp.maximum(1e3 * sizing.largest(here.excess), jnp.finfo(sizes.value.dtype).tiny ** 0.5)
+    even = each(lambda weight: jnp.full_like(weight, 1 / far), rounds.weights)
+    seeking = choose(phase == Phase.SEEK, sizing.reciprocals(sizes, here), even)
+    weights, is_soft = choose(phase < Phase.SEEK, rounds.weights, seeking), phase == Phase.SOFT
+    otherwise = jnp.where(phase == Phase.CLOSEST, far, 0)
+    widths = each(lambda size: jnp.where(is_soft, SOFT_WIDTH * size, otherwise), sizes.rows)
+    pulls = penalties.by_side(setting.signs, rounds.multipliers)
+    slopes = each(lambda m, w: jnp.where(is_soft, jnp.minimum(m / w, 1), 0), pulls, weights)
+    share = (phase < Phase.SEEK).astype(sizes.value.dtype)
+    return replace(rounds, terms=Terms(share, weights, Softness(widths, slopes)))
+
+
+def budget(setting: Setting, rounds: Rounds) -> Count:
+    """Of this round's engines."""
+    return setting.task.max_evaluations - rounds.evaluations - RESERVE
+
+
+def broken(setting: Setting, rounds: Rounds, look: Look) -> Bool[Array, " constraints"]:
+    allowed = sizing.tolerances(rounds.sizes, setting.limits, setting.task).allowed
+    return sizing.exceeding(look.excess, allowed)
+
+
+def offered(setting: Setting, rounds: Rounds, x: Vector, look: Look) -> Rounds:
+    """With this point kept, if it is better."""
+    old = rounds.kept
+
+    def merit(look: Look) -> Array:
+        terms = each(lambda w, e: jnp.sum(w * jnp.maximum(e, 0)), rounds.weights, look.excess)
+        return look.value + jnp.sum(jnp.stack(terms)).astype(look.value.dtype)
+
+    holds, held = (~broken(setting, rounds, each).any() for each in (look, old.look))
+    is_closer = sizing.largest(look.excess) < sizing.largest(old.look.excess)
+    is_better = jnp.where(held, holds & (merit(look) < merit(old.look)), holds | is_closer)
+    is_better &= jnp.isfinite(look.value) & ~old.is_vouched
+    new = Kept(x, look, jnp.full_like(old.error, jnp.inf), old.is_vouched)
+    return replace(rounds, kept=choose(is_better, new, old))
