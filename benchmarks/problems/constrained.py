@@ -30,7 +30,7 @@ class Constrained(NamedTuple):
 
 def portfolio(assets: int = 100) -> Constrained:
     """The least variance with a budget, a floor on the daily return, and a cap on turnover."""
-    returns = daily_returns(np.random.default_rng(0), 750, assets)
+    returns = daily_returns(0, 750, assets)
     mean, covariance, held = returns.mean(0), np.cov(returns.T), np.full(assets, 1 / assets)
     floor = mean.mean() + 0.4 * mean.std()
 
@@ -49,7 +49,7 @@ def portfolio(assets: int = 100) -> Constrained:
 
 def shortfall(assets: int = 40) -> Constrained:
     """The greatest mean return on a million, with a cap on the mean of the worst 5% of losses."""
-    returns = daily_returns(np.random.default_rng(1), 500, assets)
+    returns = daily_returns(1, 500, assets)
     cap = 1e6 * np.sort(-returns.mean(1))[-25:].mean()
 
     def convex() -> tuple[Any, list[Any]]:

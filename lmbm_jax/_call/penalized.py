@@ -87,7 +87,10 @@ class Penalized(Objective):
             data = (*self.data[: -2 * count - 1], *limits, *self.data[-count - 1 :])
             return self.program.smoothed(self.layout.unpack(x), data, widths, stiff=True)[0]
 
-        slopes_at = partial(jax.grad(value), self.limits)
+        def slopes_at(x: Vector) -> Sided:
+            """Also in x, since forward mode can pass the stiff terms only after reverse mode."""
+            return jax.grad(value, (0, 1))(self.limits, x)[0]
+
         if self.is_transparent:
             slopes = each(jnp.add, *jax.jvp(slopes_at, (x,), (step,)))
         else:  # there may be no forward mode

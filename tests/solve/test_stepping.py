@@ -45,7 +45,7 @@ def test_a_state_is_a_carry_and_50_and_50_steps_equal_100():
 
         return lax.while_loop(lambda carry: carry[1] < steps, step, (state, 0))[0]
 
-    start = lmbm_jax.init(bowl, START, (DATA,), tol=0, smoothing=False)
+    start = lmbm_jax.init(chain, jnp.sin(jnp.arange(60.0)), tol=0, smoothing=False)
     whole = advance(start, 100)
     assert whole.running and whole.nit > 90
     assert_same_state(advance(jax.device_get(advance(start, 50)), 50), whole)
