@@ -32,7 +32,12 @@ def solved(case: Constrained, **settings: Any) -> lmbm_jax.Solution:
 
 def _ending(solution: lmbm_jax.Solution, least: float) -> list[Any]:
     error = abs(float(solution.fun) / least - 1)
-    return [solution.status.name.lower(), f"{error:.0e}", f"{solution.violation:.0e}", solution.nfev]
+    return [
+        solution.status.name.lower(),
+        f"{error:.0e}",
+        f"{solution.violation:.0e}",
+        solution.nfev,
+    ]
 
 
 def convex() -> None:

@@ -253,8 +253,12 @@ def test_bounds_in_each_of_scipys_forms():
 @pytest.mark.parametrize(
     ("settings", "named"),
     [
-        ({"constraints": {"type": "eq", "fun": sum}}, "`constraints`"),
-        ({"constraints": optimize.LinearConstraint(np.ones(4), 0, 1)}, "`constraints`"),
+        ({"constraints": {"type": "equal", "fun": sum}}, r"`constraints\[0\]` needs"),
+        ({"constraints": optimize.LinearConstraint(np.ones(3), 0, 1)}, "for 4 variables"),
+        ({"constraints": optimize.LinearConstraint(np.ones(4), 0, 1, True)}, "keep_feasible"),
+        ({"constraints": optimize.NonlinearConstraint(np.sum, 1, 0)}, "lower end is above"),
+        ({"constraints": optimize.NonlinearConstraint(np.sum, 9, 9, np.sum)}, "must have shape"),
+        ({"constraints": [np.sum]}, "must be a dictionary"),
         ({"hess": np.diag}, "`hess`"),
         ({"options": {"gtol": 1e-5}}, "`gtol`"),
         ({"options": {"smoothing": True}}, "`smoothing`"),

@@ -1,4 +1,4 @@
-"""Badly scaled fits and constrained programs from CUTEst (Gould, Orban and Toint), as `sif2jax` has them."""
+"""Fits and constrained programs from CUTEst (Gould, Orban and Toint), as `sif2jax` has them."""
 
 import importlib
 import importlib.util

@@ -60,6 +60,10 @@ class Objective(eqx.Module):
         value, *rest = self.program.as_written(self.layout.unpack(x), self.data)
         return _widened(value), rest[len(self.layout.shapes) if self.jac else 0 :]
 
+    def alone(self) -> "Objective":
+        """With no penalty."""
+        return self
+
     def own_value(self, x: Vector, value: Callable[[], Value]) -> Value:
         """What the user calls f, given what the engines do."""
         return value()

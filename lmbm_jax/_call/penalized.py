@@ -62,6 +62,11 @@ class Penalized(Objective):
     def outputs(self, x: Vector) -> tuple[Value, list[Array]]:
         return super().outputs(x)[0], []
 
+    def alone(self) -> "Penalized":
+        weights = each(jnp.zeros_like, self.data[-len(self.signs) - 1 : -1])
+        softness = Softness(weights, weights)
+        return self.with_terms(Terms(jnp.ones_like(self.data[-1]), weights, softness))
+
     def own_value(self, x: Vector, value: Callable[[], Value]) -> Value:
         return self.look(x)[0].value
 

@@ -134,9 +134,7 @@ def _report(problem: Problem, course: Course, best: Best | None) -> Solution:
         (look, aux), evaluations = problem.final.look(x), evaluations + 1
         value = with_slope(jax.lax.stop_gradient(look.value), value.astype(look.value.dtype))
     look = jax.lax.stop_gradient(look)
-    broken = states.broken(courses.setting_of(problem), rounds, look)
-    is_finite = jnp.stack([jnp.all(excess < jnp.inf) for excess in look.excess])
-    broken = jnp.where(is_status(course.status, Status.NONFINITE_VALUE), ~is_finite, broken)
+    broken = states.at_fault(courses.setting_of(problem), rounds, look)
     broken = jnp.where(is_status(course.status, Status.INVALID_BOUNDS), ~objective.is_valid, broken)
     hinges = sum(limit.size for limit in objective.limits)
     return Solution(

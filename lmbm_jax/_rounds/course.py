@@ -18,7 +18,7 @@ from lmbm_jax._rounds import sizes as sizing
 from lmbm_jax._rounds import state as states
 from lmbm_jax._rounds.review import Progress
 from lmbm_jax._rounds.sizes import Sizes
-from lmbm_jax._rounds.state import STRIDE, Phase, Rounds, Setting
+from lmbm_jax._rounds.state import Phase, Rounds, Setting
 from lmbm_jax._rounds.terms import Look
 from lmbm_jax._run import history as histories
 from lmbm_jax._run import loops, relay
@@ -134,22 +134,16 @@ def inspect(problem: Problem, course: Course) -> tuple[Rounds, Flag, Vector]:
         counted = replace(rounds, evaluations=rounds.evaluations + probes)
         return review.following(setting, counted, seen, sizes, multipliers)
 
-    onward = replace(rounds, look=run.evaluations + jnp.maximum(STRIDE, run.evaluations // 4))
+    onward = states.looked_at(setting, rounds, x, look, run.evaluations), x
     is_over = review.is_over(setting, rounds, seen)
-    rounds, start = when(is_over, conclude, (states.offered(setting, onward, x, look), x))
+    rounds, start = when(is_over, conclude, onward)
     return rounds, is_over & rounds.is_running, start
 
 
 def restarted(problem: Problem, course: Course, x: Vector) -> Course:
     """With a new run from x, in the form of the last."""
-    old, rounds = course.run, course.rounds
-    rounds = replace(
-        rounds,
-        look=jnp.int32(STRIDE),
-        evaluations=course.evaluations,
-        iterations=course.iterations,
-        products=rounds.products + old.products,
-    )
+    old = course.run
+    rounds = states.closed(course.rounds, old.evaluations, old.iterations, old.products)
     run = replace(fresh_run(problem, x), history=old.history)
     if (smooth := run.smooth) is not None:
         following = first_of((rounds.phase == Phase.CLOSEST, Next.END), default=smooth.next)

@@ -63,9 +63,7 @@ def is_over(setting: Setting, rounds: Rounds, seen: Progress) -> Flag:
 
 def soft_multipliers(setting: Setting, rounds: Rounds, look: Look) -> tuple[Array, ...]:
     """Only a soft round tells any, so the others keep the last."""
-    terms = rounds.terms
-    pulls = each(jnp.multiply, terms.weights, penalties.slopes(terms.softness, look.excess))
-    pulls = penalties.signed(setting.signs, pulls)
+    pulls = penalties.pulls(setting.signs, rounds.terms, look)
     return choose(rounds.phase == Phase.SOFT, pulls, rounds.multipliers)
 
 

@@ -137,6 +137,32 @@ def broken(setting: Setting, rounds: Rounds, look: Look) -> Bool[Array, " constr
     return sizing.exceeding(look.excess, allowed)
 
 
+def at_fault(setting: Setting, rounds: Rounds, look: Look) -> Bool[Array, " constraints"]:
+    """Those that the message names."""
+    is_finite = jnp.stack([jnp.all(excess < jnp.inf) for excess in look.excess])
+    is_off = is_status(rounds.status, Status.NONFINITE_VALUE)
+    return jnp.where(is_off, ~is_finite, broken(setting, rounds, look))
+
+
+def looked_at(
+    setting: Setting, rounds: Rounds, x: Vector, look: Look, evaluations: Count
+) -> Rounds:
+    """After a look at a round that goes on, and has made so many evaluations."""
+    following = evaluations + jnp.maximum(STRIDE, evaluations // 4)
+    return offered(setting, replace(rounds, look=following), x, look)
+
+
+def closed(rounds: Rounds, evaluations: Count, steps: Count, products: Count | int = 0) -> Rounds:
+    """With the counts of a round's engines added, which are then done with."""
+    return replace(
+        rounds,
+        look=jnp.int32(STRIDE),
+        evaluations=rounds.evaluations + evaluations,
+        iterations=rounds.iterations + steps,
+        products=rounds.products + products,
+    )
+
+
 def offered(setting: Setting, rounds: Rounds, x: Vector, look: Look) -> Rounds:
     """With this point kept, if it is better."""
     old = rounds.kept

@@ -54,6 +54,11 @@ def slopes(softness: Softness, excess: Sided) -> Sided:
     return each(slope, excess, *softness)
 
 
+def pulls(signs: Signs, terms: Terms, look: Look) -> tuple[Array, ...]:
+    """The slope of `penalized` in each row."""
+    return signed(signs, each(jnp.multiply, terms.weights, slopes(terms.softness, look.excess)))
+
+
 def signed(signs: Signs, sided: Sided) -> tuple[Array, ...]:
     """For each row, its upper side less its lower one."""
     pairs = zip(signs, sided, strict=True)

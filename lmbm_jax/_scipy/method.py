@@ -1,16 +1,18 @@
 """The method as a custom `method` of `scipy.optimize.minimize`."""
 
+import contextlib
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike
+from jaxtyping import Array, ArrayLike
 
 from lmbm_jax._algebra.box import Box
-from lmbm_jax._call.problem import prepare
+from lmbm_jax._call.problem import Problem, prepare
 from lmbm_jax._call.settings import (
     MAX_EVALUATIONS,
     OPTIONS,
@@ -22,7 +24,9 @@ from lmbm_jax._call.settings import (
 )
 from lmbm_jax._messages import message_of
 from lmbm_jax._options import Options
-from lmbm_jax._scipy.on_host import Numbers, Opaque, Point, Stepper, Traced
+from lmbm_jax._scipy.constraints import Rule, rules_of
+from lmbm_jax._scipy.on_host import Ending, Numbers, Opaque, Point, Stepper, Traced, evaluate
+from lmbm_jax._scipy.opaque_rounds import OpaqueRounds
 from lmbm_jax._scipy.precision import in_float64
 from lmbm_jax._status import Status
 from lmbm_jax._task import Task
@@ -68,7 +72,8 @@ def scipy_method(
             Without it, JAX traces and differentiates `fun`.
         bounds: A `scipy.optimize.Bounds`, or a (min, max) for each variable, with None for no
             bound. `fun` is never evaluated outside.
-        constraints: Not supported.
+        constraints: A dictionary, `LinearConstraint` or `NonlinearConstraint`, or a list of them.
+            One with NumPy code and no `jac` is differentiated by differences, so must be smooth.
         callback: `callback(x)` or `callback(intermediate_result)`, after each serious step or
             null step. It may raise `StopIteration`.
         tol: The relative accuracy wanted in `fun`, by default 1e-6.
@@ -90,7 +95,7 @@ def scipy_method(
         (True, 1.0)
     """
     optimize = _scipy_optimize()
-    _refuse(constraints, others)
+    _refuse(others)
     if callback is not None and not callable(callback):
         raise TypeError(f"`callback` must be a function or None, not {callback!r}.")
     if not (jac is None or isinstance(jac, bool) or callable(jac)):
@@ -106,6 +111,7 @@ def scipy_method(
     start = _vector(x0)
     box = None if bounds is None else _sides(bounds, start.size)
     start = start if box is None else np.clip(start, *box)
+    rules = rules_of(constraints, start.size)
 
     def task_for(epsilon: float) -> Task:
         with jax.enable_x64(True):
@@ -113,18 +119,32 @@ def scipy_method(
             return task_of(tol, budget, sides, options, np.float64, epsilon)
 
     task_for(_DOUBLE)  # faults in the settings come before any call of `fun`
+
+    def opaque(call: Callable[[Numbers], Point], first: Point, epsilon: float) -> Stepper:
+        is_full = suits_full_matrix(start.size, memory, options)
+        task = replace(task_for(epsilon), full_matrix=is_full)
+        if rules:
+            return OpaqueRounds(call, first, rules, task, capacity)
+        return Opaque(call, first, task, capacity)
+
     oracle = _Oracle(fun, jac, args)
     if jac:
-        first = oracle(start)
-        is_full = suits_full_matrix(start.size, memory, options)
-        task = replace(task_for(oracle.epsilon), full_matrix=is_full)
-        stepper = Opaque(oracle, first, task, capacity)
+        stepper = opaque(oracle, oracle(start), oracle.epsilon)
     else:
         settings = {"tol": tol, "max_evaluations": budget, "memory": memory, "options": options}
-        stepper = _traced(fun, start, args, bounds=box, smoothing=smoothing, **settings)
+        problem, variables = _traced(
+            fun, start, args, rules, bounds=box, smoothing=smoothing, **settings
+        )
+        if variables is not None:
+            stepper = Traced(problem, variables)
+        else:
+            call = partial(evaluate, problem.objective)
+            stepper = opaque(call, call(start), problem.task.epsilon)
 
-    status, message = _run(stepper, maxiter, callback)
-    best, evaluations = stepper.best(), int(stepper.state.evaluations)
+    status, limit = _run(stepper, maxiter, callback)
+    ending = stepper.ending(status)
+    message, best = _message(ending, status, limit, stepper.epsilon), ending.point
+    _, evaluations, steps = stepper.counts()
     result = optimize.OptimizeResult(
         x=best.x,
         fun=best.value,
@@ -132,10 +152,12 @@ def scipy_method(
         success=status is Status.CONVERGED,
         status=status,
         message=message,
-        nit=int(stepper.state.iterations),
+        nit=steps,
         nfev=evaluations,
         njev=oracle.subgradients if jac else evaluations,
     )
+    if rules:
+        result.update(maxcv=ending.violation, multipliers=ending.multipliers)
     if disp:
         print(f"{message}\n  fun: {result.fun:.9g}\n  nit: {result.nit}\n nfev: {result.nfev}")
     return result
@@ -144,19 +166,19 @@ def scipy_method(
 def _run(
     stepper: Stepper, maxiter: float | None, callback: Callable[..., Any] | None
 ) -> tuple[Status, str]:
+    """The status, and the name of the limit that may have been reached."""
     takes_result, steps = callback is not None and wants_result(callback), 0
-    while (status := Status(int(stepper.state.status))) is Status.RUNNING:
+    while (status := stepper.counts()[0]) is Status.RUNNING:
         if maxiter is not None and steps >= maxiter:
-            status = Status.MAX_EVALUATIONS
-            return status, _message(stepper, status, "maxiter")
+            return Status.MAX_EVALUATIONS, "maxiter"
         stepper.step()
-        before, steps = steps, int(stepper.state.iterations)
+        before, (_, evaluations, steps) = steps, stepper.counts()
         if callback is None or steps == before:
             continue
         x, value = stepper.iterate()
         try:
             if takes_result:
-                counts = {"nit": steps, "nfev": int(stepper.state.evaluations)}
+                counts = {"nit": steps, "nfev": evaluations}
                 result = _scipy_optimize().OptimizeResult(x=x, fun=value, **counts)
                 callback(intermediate_result=result)
             else:
@@ -164,13 +186,14 @@ def _run(
         except StopIteration:
             status = Status.STOPPED_BY_CALLBACK
             break
-    return status, _message(stepper, status, "maxfun")
+    return status, "maxfun"
 
 
-def _message(stepper: Stepper, status: Status, budget: str) -> str:
+def _message(ending: Ending, status: Status, limit: str, epsilon: float) -> str:
     narrow = "`fun` returns less than float64, which limits the accuracy."
-    precision = narrow if stepper.epsilon > _DOUBLE else None
-    return message_of(status, *stepper.error(), (), precision).replace("max_evaluations", budget)
+    precision = narrow if epsilon > _DOUBLE else None
+    message = message_of(status, ending.error, ending.is_limited, (), precision, ending.broken)
+    return message.replace("max_evaluations", limit)
 
 
 class _Oracle:
@@ -221,19 +244,27 @@ def _squeezed(x: Any, fun: Callable[..., Any], args: tuple[Any, ...]) -> Any:
     return value.reshape(()) if getattr(value, "size", None) == 1 else value
 
 
-def _traced(fun: Callable[..., Any], x0: Numbers, args: tuple[Any, ...], **settings: Any) -> Traced:
+def _traced(
+    fun: Callable[..., Any], x0: Numbers, args: tuple[Any, ...], rules: list[Rule], **settings: Any
+) -> tuple[Problem, list[Array] | None]:
+    """If JAX can trace `fun` but not the rules, the problem is without them, and has no start."""
+    settings |= {"has_aux": False, "jac": False, "history": False}
     try:
         f = in_float64(_squeezed, x0, (fun, args))
+        if rules:
+            # Whatever else is wrong with a rule shows again when it is called on numbers.
+            with contextlib.suppress(Exception):
+                constraints = [rule.traced(x0) for rule in rules]
+                with jax.enable_x64(True):
+                    return prepare(f, x0, (fun, args), constraints=constraints, **settings)[:2]
         with jax.enable_x64(True):
-            problem, variables, _ = prepare(
-                f, x0, (fun, args), has_aux=False, jac=False, history=False, **settings
-            )
+            problem, variables, _ = prepare(f, x0, (fun, args), **settings)
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
         raise ValueError(_NEEDS_JAC) from error
     except Exception as error:
         failure = error
     else:
-        return Traced(problem, variables)
+        return problem, None if rules else variables
     # If `fun` fails on plain numbers too, tracing is not the cause.
     try:
         value = fun(x0.copy(), *args)
@@ -275,12 +306,7 @@ def _sides(bounds: Any, size: int) -> tuple[Numbers, Numbers]:
     return lower, upper
 
 
-def _refuse(constraints: Any, others: dict[str, Any]) -> None:
-    if constraints is not None and not (isinstance(constraints, tuple | list) and not constraints):
-        raise ValueError(
-            "This method cannot honour `constraints`. Use `bounds`, or add an exact penalty to "
-            "`fun`, such as weight * max(0, violation)."
-        )
+def _refuse(others: dict[str, Any]) -> None:
     # SciPy passes each of its arguments, with None if the user did not.
     given = ", ".join(f"`{name}`" for name, value in others.items() if value is not None)
     if given:

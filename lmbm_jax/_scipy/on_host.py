@@ -1,6 +1,7 @@
 """Runs that Python drives one step at a time, in float64 whatever the global flag."""
 
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Sequence
 from typing import NamedTuple, Protocol
 
 import jax
@@ -10,9 +11,10 @@ from jaxtyping import Array, Float
 from lmbm_jax._algebra.vector import Flag, Vector
 from lmbm_jax._bundle import engine
 from lmbm_jax._bundle.engine import Search, State
+from lmbm_jax._call.objective import Objective
 from lmbm_jax._call.problem import Problem
-from lmbm_jax._run import driver, outcome, relay
-from lmbm_jax._run.relay import Run
+from lmbm_jax._rounds.constrained import pilot_of
+from lmbm_jax._run import relay
 from lmbm_jax._status import Status
 from lmbm_jax._task import Task, Value
 
@@ -25,23 +27,31 @@ class Point(NamedTuple):
     subgradient: Numbers
 
 
+class Ending(NamedTuple):
+    point: Point  # the best
+    error: float = np.inf
+    is_limited: bool = False  # by rounding
+    broken: Sequence[str] = ()  # the constraints at fault
+    violation: float = 0.0
+    multipliers: Sequence[Numbers] = ()
+
+
 class Stepper(Protocol):
     """It starts with f evaluated at x0. No method leaves the x64 flag on for the user's code."""
 
     @property
-    def state(self) -> State | Run: ...
-
-    @property
     def epsilon(self) -> float: ...
+
+    def counts(self) -> tuple[Status, int, int]:
+        """The status, evaluations and iterations."""
+        ...
 
     def step(self) -> None: ...
 
     def iterate(self) -> tuple[Numbers, float]: ...
 
-    def best(self) -> Point: ...
-
-    def error(self) -> tuple[float, bool]:
-        """The estimated error, and whether rounding is the limit."""
+    def ending(self, status: Status) -> Ending:
+        """A run that has not ended stops with this status."""
         ...
 
 
@@ -56,6 +66,10 @@ class Opaque:
         with jax.enable_x64(True):
             self.state, self._search, self._point = _begin(first.x, task, memory)
         self._take(first)
+
+    def counts(self) -> tuple[Status, int, int]:
+        state = self.state
+        return Status(int(state.status)), int(state.evaluations), int(state.iterations)
 
     def step(self) -> None:
         while not self._take(self._evaluate(np.array(self._point[0]))):
@@ -78,49 +92,55 @@ class Opaque:
     def iterate(self) -> tuple[Numbers, float]:
         return np.array(self.state.x[0]), float(self.state.value)
 
-    def best(self) -> Point:
-        return self._best
-
-    def error(self) -> tuple[float, bool]:
-        return np.inf, False
+    def ending(self, status: Status) -> Ending:
+        return Ending(self._best)
 
 
 class Traced:
     """For a function that JAX has traced, which takes the same steps as in `solve`."""
 
     def __init__(self, problem: Problem, variables: list[Array]) -> None:
-        self._objective, self.epsilon = problem.objective, problem.task.epsilon
-        self._driver = driver.Driver(problem.objective, problem.task, in_place=True)
+        self._pilot, self.epsilon = pilot_of(problem, in_place=True), problem.task.epsilon
         with jax.enable_x64(True):
-            self.state = outcome.begin(problem, variables)
+            self._run = self._pilot.begin(variables)
         self.step()
+
+    def counts(self) -> tuple[Status, int, int]:
+        return self._pilot.counts(self._run)
 
     def step(self) -> None:
         with jax.enable_x64(True):
-            self.state = self._driver.advance(
-                self.state, np.int32(driver.counts(self.state)[1] + 1)
-            )
+            self._run = self._pilot.advance(self._run, np.int32(self.counts()[1] + 1))
 
     def iterate(self) -> tuple[Numbers, float]:
         with jax.enable_x64(True):
-            x, value = _iterate(self._objective, self.state)
-            return np.array(x[0]), float(value)
+            seen = self._pilot.snapshot(self._run, True, True)
+            return np.array(seen.x[0]), float(seen.fun)
 
-    def best(self) -> Point:
+    def ending(self, status: Status) -> Ending:
         with jax.enable_x64(True):
-            x = relay.stop(self._objective, self.state, np.True_, Status.MAX_EVALUATIONS).best.x
-            value, subgradient = _exact(self._objective, x)
-            return Point(np.array(x[0]), float(value), np.array(subgradient[0]))
+            if self.counts()[0] is Status.RUNNING:
+                self._run = self._pilot.stop(self._run, np.True_, status)
+            found = jax.device_get(self._pilot.report(self._run))
+            point = evaluate(self._pilot.problem.objective, found.x[0])
+            return Ending(
+                point=point,
+                error=float(found.error_estimate),
+                is_limited=bool(found._is_limited),
+                broken=list(itertools.compress(found._names, np.atleast_1d(found._broken))),
+                violation=float(found.violation),
+                multipliers=list(map(np.array, found.multipliers or ())),
+            )
 
-    def error(self) -> tuple[float, bool]:
-        with jax.enable_x64(True):
-            error, is_limited = _error(self._objective, self.state)
-            return float(error), bool(is_limited)
+
+def evaluate(objective: Objective, x: Numbers) -> Point:
+    """f itself, and a subgradient."""
+    with jax.enable_x64(True):
+        value, subgradient = _own_slope(objective, (x,))
+        return Point(np.array(x), float(value), np.array(subgradient[0]))
 
 
-_iterate = jax.jit(lambda objective, run: (run.position.x, relay.true_value(objective, run)))
-_error = jax.jit(lambda objective, run: (relay.error_estimate(objective, run), run.is_limited))
-_exact = jax.jit(lambda objective, x: objective.exact(x))
+_own_slope = jax.jit(lambda objective, x: objective.alone().exact(x))
 
 
 def _with_search(state: State, task: Task) -> tuple[State, Search, Vector]:
