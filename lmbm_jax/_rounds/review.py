@@ -58,7 +58,12 @@ def is_over(setting: Setting, rounds: Rounds, seen: Progress) -> Flag:
     is_moot = jnp.where(rounds.phase >= Phase.SEEK, is_found, is_moot)
     is_moot |= rounds.is_hopeless & is_long
     is_spent = seen.evaluations >= states.budget(setting, rounds)
-    return is_moot | is_spent | ~is_status(seen.status, Status.RUNNING)
+    return (
+        is_moot
+        | is_spent
+        | _is_astray(setting, rounds, seen)
+        | ~is_status(seen.status, Status.RUNNING)
+    )
 
 
 def soft_multipliers(setting: Setting, rounds: Rounds, look: Look) -> tuple[Array, ...]:
@@ -71,6 +76,8 @@ def following(
     setting: Setting, rounds: Rounds, seen: Progress, sizes: Sizes, multipliers: tuple[Array, ...]
 ) -> tuple[Rounds, Vector]:
     """After a round that is over: the next one and its start, or the final status."""
+    is_astray = _is_astray(setting, rounds, seen) & is_status(seen.status, Status.RUNNING)
+    seen = seen._replace(status=first_of((is_astray, Status.UNBOUNDED), default=seen.status))
     has_run_off = is_status(seen.status, Status.UNBOUNDED)
     # Sizes at a point that has run off say nothing of the problem, but they do judge that point.
     measured = replace(rounds, sizes=sizes)
@@ -136,7 +143,7 @@ def _after_solving(
     lighter = jnp.where(slopes > 0, jnp.clip(ROOM * slopes, 1e-4, 1), 1)
     lightens = ~is_light & ~is_vouched & (is_soft | has_stalled) & (lighter.min() < 0.1)
     growth = jnp.where(has_run_off | (tally.light > 0), 100, 10).astype(tol.dtype)
-    factors = jnp.where(tightens & loose, _shortfalls(look.excess, tolerances.wanted), 1)
+    factors = jnp.where(tightens & loose & ~is_soft, _shortfalls(look.excess, tolerances.wanted), 1)
     factors = jnp.where(light, growth, jnp.where(lightens, lighter, factors))
     fresh = choose(has_run_off, rounds.weights, sizing.weights(rounds.sizes, look))
     weights = tuple(
@@ -145,13 +152,16 @@ def _after_solving(
     )
 
     knows_feasible = ~states.broken(setting, rounds, rounds.kept.look).any()
-    is_unbounded = has_run_off & is_feasible
+    # A way to infinity may keep beside the feasible set, and the closer the heavier the weights.
+    beside = each(lambda room: room * _growth(rounds, seen.x), tolerances.allowed)
+    is_beside = (tally.light >= 2) & ~sizing.exceeding(look.excess, beside).any()
+    is_unbounded = has_run_off & (is_feasible | is_beside)
     seeks = ~knows_feasible & (tally.sought == 0) & (is_unbounded | (is_light & (tally.light > 0)))
     is_steady = _change(rounds, multipliers) <= STEADY
     stays_soft = is_soft & ~is_steady & (tally.soft + 1 < SOFT_ROUNDS) & has_converged
     phase = first_of(
         (seeks, Phase.SEEK),
-        (setting.is_black_box & (is_light | stays_soft), Phase.SOFT),
+        (setting.is_black_box & (is_light | stays_soft | (is_soft & tightens)), Phase.SOFT),
         default=Phase.EXACT,
     )
     tally = Tally(
@@ -165,7 +175,7 @@ def _after_solving(
     status = first_of(
         (rounds.kept.is_vouched | (is_vouched & ~tightens), Status.CONVERGED),
         (seeks | tightens, Status.RUNNING),
-        (is_unbounded | (has_run_off & gives_up), Status.UNBOUNDED),
+        (is_unbounded, Status.UNBOUNDED),
         (gives_up, Status.STALLED),
         default=Status.RUNNING,
     )
@@ -220,6 +230,16 @@ def _after_seeking(
         is_hopeless=is_hopeless & ~seeks_again,
     )
     return new, vector.select(is_feasible, seen.x, rounds.kept.x)
+
+
+def _growth(rounds: Rounds, x: Vector) -> Scalar:
+    return vector.norm(x) / jnp.maximum(vector.norm(rounds.start), 1)
+
+
+def _is_astray(setting: Setting, rounds: Rounds, seen: Progress) -> Flag:
+    """Whether x is infeasible, and so far off that the constraints are lost in its rounding."""
+    is_far = _growth(rounds, seen.x) > float(jnp.finfo(seen.error.dtype).eps) ** -1.5
+    return is_far & (rounds.phase < Phase.SEEK) & states.broken(setting, rounds, seen.look).any()
 
 
 def _penalties(rounds: Rounds, look: Look, tolerances: Tolerances) -> Factors:

@@ -39,7 +39,7 @@ def solve(data, start=START, fun=f, **settings):
 
 
 def violation(x, data):
-    rows = data.matrix @ x
+    rows = data.matrix @ (x := np.asarray(x))
     return max(0, *(rows - data.upper), *(data.lower - rows), np.abs(x).sum() - data.radius)
 
 

@@ -18,8 +18,8 @@ CASES = {
     "a linear objective": LINEAR._replace(radius=np.array(4.0)),
     "a multiplier far above the slope of f": Data(
         matrix=np.array([[1.0, 1, 0, 0], [1, 1.001, 0, 0], [0, 0, 1, 0]]),
-        lower=np.array([1.0, 1.001, -5]),
-        upper=np.array([1.0, 1.001, 5]),
+        lower=np.array([1.0, 1.002, -5]),
+        upper=np.array([1.0, 1.002, 5]),
     ),
 }
 CONFLICT = Data(
