@@ -19,14 +19,14 @@ from jaxtyping import Array
 
 from lmbm_jax._algebra.vector import Vector, each
 from lmbm_jax._call import constraints as constraining
+from lmbm_jax._call import terms as penalties
 from lmbm_jax._call import tracing
 from lmbm_jax._call.constraints import Constraint, Ends, Roster, Sided, Signs
 from lmbm_jax._call.layout import at_least_single, layout_of
 from lmbm_jax._call.objective import Objective, Widths
+from lmbm_jax._call.terms import Look, Softness, Terms
 from lmbm_jax._call.tracing import Call
 from lmbm_jax._call.trees import Skeleton, snapshot, with_arrays
-from lmbm_jax._rounds import terms as penalties
-from lmbm_jax._rounds.terms import Look, Softness, Terms
 from lmbm_jax._task import Value
 
 

@@ -13,13 +13,13 @@ from lmbm_jax._algebra.vector import Flag, Vector
 from lmbm_jax._call.penalized import Penalized
 from lmbm_jax._call.problem import Problem
 from lmbm_jax._call.structure import Structure
+from lmbm_jax._call.terms import Look
 from lmbm_jax._rounds import review
 from lmbm_jax._rounds import sizes as sizing
 from lmbm_jax._rounds import state as states
 from lmbm_jax._rounds.review import Progress
 from lmbm_jax._rounds.sizes import Sizes
 from lmbm_jax._rounds.state import Phase, Rounds, Setting
-from lmbm_jax._rounds.terms import Look
 from lmbm_jax._run import history as histories
 from lmbm_jax._run import loops, relay
 from lmbm_jax._run.relay import Position, Run

@@ -16,13 +16,13 @@ from lmbm_jax._algebra import vector
 from lmbm_jax._algebra.branching import choose
 from lmbm_jax._algebra.vector import Flag, Scalar, Vector, each, ratio
 from lmbm_jax._call import settings
+from lmbm_jax._call import terms as penalties
 from lmbm_jax._call.constraints import Sided
+from lmbm_jax._call.terms import Look
 from lmbm_jax._rounds import sizes as sizing
 from lmbm_jax._rounds import state as states
-from lmbm_jax._rounds import terms as penalties
 from lmbm_jax._rounds.sizes import Sizes, Tolerances
 from lmbm_jax._rounds.state import Kept, Phase, Rounds, Setting, Tally
-from lmbm_jax._rounds.terms import Look
 from lmbm_jax._status import Code, Status, first_of, is_status
 from lmbm_jax._task import Count
 

@@ -13,7 +13,7 @@ from lmbm_jax._algebra import vector
 from lmbm_jax._algebra.vector import Scalar, Vector, each, ratio
 from lmbm_jax._call import settings
 from lmbm_jax._call.constraints import Sided
-from lmbm_jax._rounds.terms import Look
+from lmbm_jax._call.terms import Look
 from lmbm_jax._task import Count, Task
 
 # So many points are probed, each with every variable moved by up to this share of itself.

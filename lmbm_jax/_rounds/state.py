@@ -10,11 +10,11 @@ from jaxtyping import Array, Bool
 from lmbm_jax._algebra import vector
 from lmbm_jax._algebra.branching import choose
 from lmbm_jax._algebra.vector import Flag, Scalar, Vector, each
+from lmbm_jax._call import terms as penalties
 from lmbm_jax._call.constraints import Sided, Signs
+from lmbm_jax._call.terms import Look, Softness, Terms
 from lmbm_jax._rounds import sizes as sizing
-from lmbm_jax._rounds import terms as penalties
 from lmbm_jax._rounds.sizes import Sizes
-from lmbm_jax._rounds.terms import Look, Softness, Terms
 from lmbm_jax._status import Code, Status, first_of, is_status
 from lmbm_jax._task import Count, Task
 

@@ -9,15 +9,15 @@ import jax
 import numpy as np
 
 from lmbm_jax._algebra.vector import Vector
+from lmbm_jax._call import terms as penalties
 from lmbm_jax._call.constraints import ends_of
+from lmbm_jax._call.terms import Look, Terms
 from lmbm_jax._rounds import review
 from lmbm_jax._rounds import sizes as sizing
 from lmbm_jax._rounds import state as states
-from lmbm_jax._rounds import terms as penalties
 from lmbm_jax._rounds.review import Progress
 from lmbm_jax._rounds.sizes import Sizes
 from lmbm_jax._rounds.state import Rounds, Setting
-from lmbm_jax._rounds.terms import Look, Terms
 from lmbm_jax._scipy.constraints import Rule
 from lmbm_jax._scipy.on_host import Ending, Numbers, Opaque, Point
 from lmbm_jax._status import Status
@@ -131,7 +131,7 @@ class OpaqueRounds:
         return Look(value, tuple(map(excess, self._rules, *self._ends[:2])))
 
     def _penalized(self, x: Numbers) -> Point:
-        point, terms = self._evaluate(x), self._rounds.terms
+        point, terms = self._evaluate(x), self._call.terms
         self._latest = point, self._look(point)
         value, pulls = jax.device_get(_call(_terms_at, self._setting, terms, self._latest[1]))
         slope = float(terms.share) * point.subgradient
