@@ -50,6 +50,11 @@ class Penalized(Objective):
     def suits_stages(self) -> bool:
         return not self.jac and super().suits_stages
 
+    @property
+    def is_affine(self) -> tuple[bool, ...]:
+        """For each constraint."""
+        return self.program.is_affine[2 : 2 + len(self.signs)]
+
     def with_terms(self, terms: Terms) -> "Penalized":
         data = (*self.data[: -len(self.signs) - 1], *terms.weights, terms.share)
         return replace(self, data=data, softness=terms.softness)

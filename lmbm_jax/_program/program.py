@@ -31,6 +31,7 @@ class Program:
         sites: the number of smoothed operations, each with a width of its own.
         kinks: the number of scalar kinks at those sites, counting each step of a scan.
         hidden: names of the operations that may hide kinks which no site smooths.
+        is_affine: for each output, whether it is known to be affine in x.
         is_read: False if reading failed, so that it all runs as written.
         outline: what was found, in a form that can be compared with another program's.
     """
@@ -40,6 +41,7 @@ class Program:
         self.listing, self._variables = listing, variables
         self._reading: tuple[Graph, Plan] | None = None
         self._code: Any = object()
+        self.is_affine = (False,) * len(listing.outputs)
         try:
             self._code = variables, nonnegative, listing_key(listing)
             self._read(nonnegative)
@@ -51,6 +53,7 @@ class Program:
         count = len(graph.inputs) - self._variables
         data = [Facts(lower=0.0) if index in nonnegative else Facts() for index in range(count)]
         analyze(graph, self.arrange([VARIABLE] * self._variables, data))
+        self.is_affine = tuple(node.facts.affine for node in graph.outputs)
         plan = Plan(graph, graph.outputs[:1])
         self.sites, self.kinks, self.hidden = len(plan.sites), plan.kinks, tuple(plan.hidden)
         self._reading = (graph, plan) if plan.has_rules(graph) else None

@@ -14,7 +14,7 @@ from lmbm_jax._call.penalized import Penalized
 from lmbm_jax._call.problem import Problem
 from lmbm_jax._call.structure import Structure
 from lmbm_jax._call.terms import Look
-from lmbm_jax._rounds import review
+from lmbm_jax._rounds import easing, review
 from lmbm_jax._rounds import sizes as sizing
 from lmbm_jax._rounds import state as states
 from lmbm_jax._rounds.review import Progress
@@ -122,22 +122,30 @@ def inspect(problem: Problem, course: Course) -> tuple[Rounds, Flag, Vector]:
     rounds = replace(rounds, evaluations=rounds.evaluations + 1)
     left = states.budget(setting, rounds) + states.RESERVE - run.evaluations
 
+    def find_multipliers() -> tuple[Array, ...]:
+        if smooth is None:
+            return review.soft_multipliers(setting, rounds, look)
+        assert smooth.outlook is not None
+        found = objective.multipliers(*smooth.outlook, smooth.stage.widths)
+        return vector.each(jnp.add, found, vector.zeros_like(rounds.multipliers))  # for sharding
+
     def conclude() -> tuple[Rounds, Vector]:
         probes = jnp.where(left >= sizing.PROBES, sizing.PROBES, 0).astype(jnp.int32)
         sizes = choose(probes > 0, _sizes(problem, x, rounds.start, look, probes), rounds.sizes)
-        if smooth is None:
-            multipliers = review.soft_multipliers(setting, rounds, look)
-        else:
-            assert smooth.outlook is not None
-            multipliers = objective.multipliers(*smooth.outlook, smooth.stage.widths)
-            multipliers = vector.each(jnp.add, multipliers, vector.zeros_like(rounds.multipliers))
         counted = replace(rounds, evaluations=rounds.evaluations + probes)
         return review.following(setting, counted, seen, sizes, multipliers)
 
-    onward = states.looked_at(setting, rounds, x, look, run.evaluations), x
-    is_over = review.is_over(setting, rounds, seen)
-    rounds, start = when(is_over, conclude, onward)
-    return rounds, is_over & rounds.is_running, start
+    is_over, eases = review.is_over(setting, rounds, seen), jnp.bool_(False)
+    may_ease = smooth is not None and easing.may_help(setting, objective.is_affine)
+    if smooth is not None and may_ease:
+        eases = easing.is_due(rounds, smooth) & ~is_over
+    multipliers = when(is_over | eases, find_multipliers, rounds.multipliers)
+    onward = states.looked_at(setting, rounds, x, look, run.evaluations)
+    if may_ease:
+        lighter, is_worth = easing.eased(setting, onward, objective.is_affine, multipliers)
+        onward = choose(eases := eases & is_worth, lighter, onward)
+    rounds, start = when(is_over, conclude, (onward, x))
+    return rounds, eases | (is_over & rounds.is_running), start
 
 
 def restarted(problem: Problem, course: Course, x: Vector) -> Course:

@@ -22,7 +22,7 @@ from lmbm_jax._call.terms import Look
 from lmbm_jax._rounds import sizes as sizing
 from lmbm_jax._rounds import state as states
 from lmbm_jax._rounds.sizes import Sizes, Tolerances
-from lmbm_jax._rounds.state import Kept, Phase, Rounds, Setting, Tally
+from lmbm_jax._rounds.state import Kept, Phase, Rounds, Setting
 from lmbm_jax._status import Code, Status, first_of, is_status
 from lmbm_jax._task import Count
 
@@ -164,11 +164,10 @@ def _after_solving(
         (setting.is_black_box & (is_light | stays_soft | (is_soft & tightens)), Phase.SOFT),
         default=Phase.EXACT,
     )
-    tally = Tally(
+    tally = tally._replace(
         light=tally.light + is_light.astype(jnp.int32),
         soft=jnp.where(is_light, 0, tally.soft + 1),
         stalled=tally.stalled + has_stalled.astype(jnp.int32),
-        sought=tally.sought,
     )
     gives_up = (tally.light >= LIGHT_ROUNDS) | (tally.stalled >= STALLED_ROUNDS)
     gives_up |= has_stalled & ~is_light & ~lightens

@@ -57,6 +57,7 @@ class Tally(NamedTuple):
     light: Count  # with weights that were too light
     soft: Count  # soft ones in a row with weights that suited
     stalled: Count
+    eased: Count
     sought: Count  # with a feasible point, which was all that they sought
 
 
@@ -99,7 +100,7 @@ def init(setting: Setting, x: Vector, here: Look, sizes: Sizes, evaluations: Cou
         start=x,
         anchor=x,
         kept=Kept(x, here, jnp.full_like(sizes.value, jnp.inf), no),
-        tally=Tally(count, count, count, count),
+        tally=Tally(count, count, count, count, count),
         status=first_of((~is_finite, Status.NONFINITE_VALUE), default=status),
         is_limited=no,
         is_hopeless=no,

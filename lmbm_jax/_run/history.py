@@ -80,8 +80,8 @@ def recount(history: History, evaluations: Count, now: Flag) -> History:
 
 
 def after(history: History, evaluations: Count) -> History:
-    """For a run that follows so many evaluations."""
-    return replace(history, _earlier=evaluations)
+    """For a run that follows so many evaluations. A copy, since steps may reuse its memory."""
+    return replace(history, _earlier=jnp.copy(evaluations))
 
 
 def _in_all(history: History, evaluations: Count) -> Count:
