@@ -85,9 +85,8 @@ class Solution(eqx.Module):
         precision = SINGLE if self._is_single else None
         for lane in np.ndindex(codes.shape):
             names = list(itertools.compress(self._names, broken[lane]))
-            messages[lane] = message_of(
-                Status(codes[lane]), errors[lane], limited[lane], self._hidden, precision, names
-            )
+            ending = Status(codes[lane]), float(errors[lane]), bool(limited[lane])
+            messages[lane] = message_of(*ending, self._hidden, precision, names)
         return messages.tolist()
 
     def __repr__(self) -> str:

@@ -114,7 +114,8 @@ def ends_of(pairs: Sequence[tuple[Any, Any]], names: Sequence[str], values: Sequ
         for pair, name, value in zip(pairs, names, values, strict=True)
     ]
     signs, limits, is_valid = zip(*parts, strict=True)
-    return Ends(signs, limits, (jnp if is_traced(is_valid) else np).stack(is_valid))
+    numbers: Any = jnp if is_traced(is_valid) else np
+    return Ends(signs, limits, numbers.stack(is_valid))
 
 
 def _ends(lower: Any, upper: Any, name: str, shape: tuple[int, ...], dtype: DTypeLike) -> tuple:

@@ -94,26 +94,20 @@ class OpaqueRounds:
             self._run = Opaque(self._penalized, self._penalized(x), task, self._memory)
 
     def _inspect(self, status: Status) -> None:
-        setting, (point, look), (_, evaluations, steps) = (
-            self._setting,
-            self._best,
-            self._own_counts(),
-        )
-        counts = np.int32(status), np.float64(np.inf), np.False_, np.int32(evaluations)
-        seen, rounds = Progress((point.x,), look, *counts), self._rounds
-        if not _call(review.is_over, setting, rounds, seen):
-            rounds, start = (
-                _call(states.looked_at, setting, rounds, *seen[:2], seen.evaluations),
-                None,
-            )
-        else:
+        setting, rounds, (point, look) = self._setting, self._rounds, self._best
+        _, evaluations, steps = self._own_counts()
+        ending: Any = np.int32(status), np.float64(np.inf), np.False_, np.int32(evaluations)
+        x: Any = (point.x,)
+        seen, start = Progress(x, look, *ending), None
+        if _call(review.is_over, setting, rounds, seen):
             left = self._budget - int(rounds.evaluations) - evaluations
             probes = sizing.PROBES * (left >= sizing.PROBES)
             sizes = self._sizes(point.x, look, probes) if probes else rounds.sizes
-            rounds, start = _call(
-                _following, setting, rounds, seen, sizes, *np.int32([probes, steps])
-            )
+            counts = np.int32(probes), np.int32(steps)
+            rounds, start = _call(_following, setting, rounds, seen, sizes, *counts)
             self._run = None
+        else:
+            rounds = _call(states.looked_at, setting, rounds, seen.x, look, seen.evaluations)
         self._rounds = rounds
         if np.array_equal(rounds.kept.x[0], point.x):
             self._kept = point
@@ -131,7 +125,7 @@ class OpaqueRounds:
         return Look(value, tuple(map(excess, self._rules, *self._ends[:2])))
 
     def _penalized(self, x: Numbers) -> Point:
-        point, terms = self._evaluate(x), self._call.terms
+        point, terms = self._evaluate(x), self._rounds.terms
         self._latest = point, self._look(point)
         value, pulls = jax.device_get(_call(_terms_at, self._setting, terms, self._latest[1]))
         slope = float(terms.share) * point.subgradient
@@ -147,9 +141,8 @@ class OpaqueRounds:
         sizes = _call(sizing.unknown, here, task)
         for index in range(probes):
             (there,) = _call(sizing.probe, (x,), (self._start,), task, np.int32(index))
-            sizes = _call(
-                sizing.with_probe, sizes, here, self._look(self._evaluate(np.array(there)))
-            )
+            look = self._look(self._evaluate(np.array(there)))
+            sizes = _call(sizing.with_probe, sizes, here, look)
         return sizes
 
 

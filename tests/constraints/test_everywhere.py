@@ -57,7 +57,7 @@ def test_a_subgradient_from_the_host_with_aux():
     np.testing.assert_array_equal(solution.aux["twice"], 2 * solution.x)
 
 
-def test_a_tree_with_bounds_and_a_start_where_the_constraint_has_no_slope():
+def test_a_complex_tree_and_a_start_where_the_constraint_has_no_slope():
     def fun(x):
         return jnp.sum(jnp.array([1, 2, 3]) * x["v"] ** 2) + jnp.abs(x["z"] - 2j) ** 2
 
@@ -107,7 +107,7 @@ def test_it_lowers_for_accelerators_with_no_host_callback():
 
 def moved(shifts):
     """The equality's two ends, an active upper end, an active lower one, and the target."""
-    data = Data()
+    data = Data(target=np.array([3.0, -2.0, 1.0, -1.0]))
     return data._replace(
         lower=data.lower + shifts[0] * np.eye(3)[0] + shifts[2] * np.eye(3)[2],
         upper=data.upper + shifts[0] * np.eye(3)[0] + shifts[1] * np.eye(3)[1],
