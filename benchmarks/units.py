@@ -1,8 +1,8 @@
 """Convex problems with known minima, in random units and at random offsets.
 
-Run `python -m benchmarks.units --runs 1000 --seed 0`. Each variable and f get a unit from 1e-6 to
-1e6 and an offset. The command fails if any run ends with a false status, outside its bounds, or
-with a `fun` that is not f(x); `--first N --runs 1` replays run N.
+Run `python -m benchmarks.units --runs 1500 --seed 0`. Each variable, f and each row of a constraint
+get a unit from 1e-6 to 1e6 and an offset. The command fails if any run ends with a false status,
+outside its bounds, or with a `fun` that is not f(x); `--first N --runs 1` replays run N.
 """
 
 import argparse
@@ -32,6 +32,7 @@ class Setup(NamedTuple):
     size: int
     dtype: type
     bounded: bool
+    constrained: bool = False
 
 
 METHODS: dict[str, dict[str, Any]] = {
@@ -45,6 +46,32 @@ SETUPS = tuple(
     for dtype in (np.float64, np.float32)
     for size, bounded in ((12, False), (5, True))
 )
+CONSTRAINED = tuple(
+    Setup(method, 8, dtype, dtype is np.float64, True)
+    for method in METHODS
+    for dtype in (np.float64, np.float32)
+)
+
+
+class Rules(NamedTuple):
+    """Rows that are 0 at the minimizer: two equalities, two that hold there, and two that do not.
+
+    The last is the negative of the first. Its end may put it in conflict with that one.
+    """
+
+    normals: Any
+    bends: Any  # of the kinks and the squares in each row
+    multipliers: Any
+    slack: Any
+    units: Any
+    offsets: Any
+
+    def rows(self, y: Any, library: Any = jnp) -> Any:
+        return self.normals @ y + self.bends @ library.stack([library.abs(y).sum(), y @ y])
+
+    def ends(self) -> tuple[Any, Any]:
+        upper = self.units * (self.offsets + self.slack)
+        return jnp.where(np.arange(6) < 2, upper, -np.inf), upper
 
 
 class Case(NamedTuple):
@@ -59,6 +86,7 @@ class Case(NamedTuple):
     push: Any  # the slope against the bounds that hold at the minimizer
     height: Any  # the unit of f
     offset: Any  # f*, in that unit
+    rules: Rules | None = None
 
 
 def draw(setup: Setup, rng: np.random.Generator) -> Case:
@@ -83,7 +111,20 @@ def draw(setup: Setup, rng: np.random.Generator) -> Case:
         "height": 10 ** rng.uniform(-6, 6),
         "offset": rng.choice([0, 1, -1]) * 10 ** rng.uniform(-1, 3),
     }
-    return Case(**{name: np.asarray(value, setup.dtype) for name, value in numbers.items()})
+    case = Case(**numbers, rules=_draw_rules(size, rng) if setup.constrained else None)
+    return jax.tree.map(lambda value: np.asarray(value, setup.dtype), case)
+
+
+def _draw_rules(size: int, rng: np.random.Generator) -> Rules:
+    normals = rng.normal(size=(5, size))
+    return Rules(
+        normals=np.r_[normals, -normals[:1]],
+        bends=np.c_[[0, 0, 1, 1, 1, 0]] * rng.choice([0, 0, 0.05], (6, 2)),
+        multipliers=np.r_[rng.normal(size=2), rng.random(2), 0, 0] * 10 ** rng.uniform(-1, 2),
+        slack=np.r_[np.zeros(4), rng.uniform(0.1, 10), rng.choice([1, -0.3], p=[0.85, 0.15])],
+        units=10 ** rng.uniform(-6, 6, 6),
+        offsets=rng.choice([0, 1, 100], 6) * rng.normal(size=6),
+    )
 
 
 def excess(x: Any, case: Case, library: Any = jnp) -> Any:
@@ -91,11 +132,24 @@ def excess(x: Any, case: Case, library: Any = jnp) -> Any:
     y = (x - case.centre) / case.units
     z = case.rows @ y
     terms = (library.abs(z) + case.tilts * z).sum(), library.abs(z).max(), z @ z
-    return case.weights @ library.stack(terms) + case.push @ y
+    pull = 0 if case.rules is None else case.rules.multipliers @ case.rules.normals
+    return case.weights @ library.stack(terms) + (case.push - pull) @ y
 
 
 def objective(x: Array, case: Case) -> Array:
     return case.height * (case.offset + excess(x, case))
+
+
+def constraint(x: Array, case: Case) -> Array:
+    rules = case.rules
+    return rules.units * (rules.offsets + rules.rows((x - case.centre) / case.units))
+
+
+def _violation(x: np.ndarray, case: Case) -> float:
+    """As a share of the size of the rows, where x and the start lie."""
+    rows = case.rules.rows((x - case.centre) / case.units, np) - case.rules.slack
+    size = np.linalg.norm(np.maximum(np.abs(x), np.abs(case.x0)) / case.units)
+    return np.max(np.r_[rows, -rows[:2]]) / (1 + size)
 
 
 def broken_promises(setup: Setup, case: Case, solution: Solution) -> list[str]:
@@ -104,15 +158,25 @@ def broken_promises(setup: Setup, case: Case, solution: Solution) -> list[str]:
     error = excess(x, exact, np)
     first = excess(np.clip(exact.x0, exact.lower, exact.upper), exact, np)
     spread = np.abs(exact.rows) @ np.abs((x - exact.centre) / exact.units)
-    rounding = 100 * np.finfo(setup.dtype).eps * (abs(exact.offset) + error + spread.sum())
+    rounding = 100 * np.finfo(setup.dtype).eps * (abs(exact.offset) + abs(error) + spread.sum())
+    possible = [Status.CONVERGED, Status.STALLED, Status.MAX_EVALUATIONS]
+    violation, unspent = 0.0, 0
+    if (rules := exact.rules) is not None:
+        y = np.abs((x - exact.centre) / exact.units)
+        rounding += 100 * np.finfo(setup.dtype).eps * np.abs(rules.multipliers @ rules.normals) @ y
+        violation, unspent, first = _violation(x, exact), 10, abs(first)
+        if rules.slack[-1] < 0:
+            possible[0] = Status.INFEASIBLE
     promises = {
+        "succeeds only if feasible": status is not Status.CONVERGED
+        or violation <= WORST_ERROR[setup.dtype],
         "x is in the box": np.all((exact.lower <= x) & (x <= exact.upper)),
         "fun is f(x)": abs(solution.fun / exact.height - exact.offset - error) <= rounding,
         "succeeds only at the minimum": status is not Status.CONVERGED
-        or error <= WORST_ERROR[setup.dtype] * (abs(exact.offset) or first),
-        "has spent its budget": status is not Status.MAX_EVALUATIONS or solution.nfev == BUDGET,
-        "gives a possible status": status
-        in (Status.CONVERGED, Status.STALLED, Status.MAX_EVALUATIONS),
+        or abs(error) <= WORST_ERROR[setup.dtype] * (abs(exact.offset) or first),
+        "has spent its budget": status is not Status.MAX_EVALUATIONS
+        or 0 <= BUDGET - solution.nfev <= unspent,
+        "gives a possible status": status in possible,
     }
     return [promise for promise, is_kept in promises.items() if not is_kept]
 
@@ -122,13 +186,15 @@ def _runner(setup: Setup) -> Callable[[Case], Solution]:
     def run(case: Case) -> Solution:
         bounds = (case.lower, case.upper) if setup.bounded else None
         settings = METHODS[setup.method] | {"bounds": bounds, "max_evaluations": BUDGET}
+        if case.rules is not None:
+            settings["constraints"] = lmbm_jax.Constraint(constraint, *case.rules.ends())
         return lmbm_jax.solve(objective, case.x0, (case,), **settings)
 
     return jax.jit(run)
 
 
 def trials(
-    runs: range, seed: int, setups: Sequence[Setup] = SETUPS
+    runs: range, seed: int, setups: Sequence[Setup] = SETUPS + CONSTRAINED
 ) -> Iterator[tuple[Setup, Status, list[str]]]:
     """For each run, its setup, its status and a line for each promise that it broke."""
     for run in runs:
@@ -144,18 +210,23 @@ def trials(
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--runs", type=int, default=1000)
+    parser.add_argument("--runs", type=int, default=1500)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--first", type=int, default=0)
     given = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     counts = collections.defaultdict(collections.Counter)
     for setup, status, faults in trials(range(given.first, given.first + given.runs), given.seed):
-        ends = {"runs": 1, "succeed": status is Status.CONVERGED, "broken": bool(faults)}
-        counts[setup.method, setup.dtype.__name__].update({key: int(n) for key, n in ends.items()})
+        ends = {
+            "runs": 1,
+            "succeed": status in (Status.CONVERGED, Status.INFEASIBLE),
+            "broken": bool(faults),
+        }
+        names = setup.method, setup.dtype.__name__, "yes" if setup.constrained else "no"
+        counts[names].update({key: int(n) for key, n in ends.items()})
         for fault in faults:
             print(fault, flush=True)
-    header(["method", "precision", "runs", "succeed", "broke a promise"])
+    header(["method", "precision", "constraints", "runs", "succeed", "broke a promise"])
     for names, count in counts.items():
         row(*names, count["runs"], f"{count['succeed'] / count['runs']:.0%}", count["broken"])
     raise SystemExit(any(count["broken"] for count in counts.values()))

@@ -17,9 +17,9 @@ from lmbm_jax._call.terms import Look
 from lmbm_jax._rounds import easing, review
 from lmbm_jax._rounds import sizes as sizing
 from lmbm_jax._rounds import state as states
-from lmbm_jax._rounds.review import Progress
 from lmbm_jax._rounds.sizes import Sizes
 from lmbm_jax._rounds.state import Phase, Rounds, Setting
+from lmbm_jax._rounds.verdict import Progress
 from lmbm_jax._run import history as histories
 from lmbm_jax._run import loops, relay
 from lmbm_jax._run.relay import Position, Run
@@ -91,7 +91,7 @@ def begin(problem: Problem, variables: list[Array]) -> Course:
     probes = jnp.where(
         is_valid & jnp.isfinite(here.value), jnp.clip(budget - 1, 0, sizing.PROBES), 0
     )
-    sizes = _sizes(problem, x, x, here, probes)
+    sizes = _sizes(problem, x, sizing.guessed(x), here, probes)
     rounds = states.init(setting_of(problem), x, here, sizes, probes + jnp.minimum(budget, 1))
     status = first_of((is_valid, rounds.status), default=Status.INVALID_BOUNDS)
     return Course(run, replace(rounds, status=status)).counted_on()
@@ -118,7 +118,13 @@ def inspect(problem: Problem, course: Course) -> tuple[Rounds, Flag, Vector]:
     x, smooth = run.best.x, run.smooth
     look = objective.look(x)[0]
     error = relay.error_estimate(objective, run)
-    seen = Progress(x, look, run.status, error, run.is_limited, run.evaluations)
+    status = run.status
+    if smooth is not None and objective.is_transparent:
+        # Where the stages have failed, other weights promise more than a long polish.
+        is_long = run.evaluations > 2 * smooth.evaluations + relay.POLISH
+        is_long &= run.is_running & (rounds.phase == Phase.EXACT) & (problem.task.tol > 0)
+        status = first_of((is_long, Status.STALLED), default=status)
+    seen = Progress(x, look, status, error, run.is_limited, run.evaluations)
     rounds = replace(rounds, evaluations=rounds.evaluations + 1)
     left = states.budget(setting, rounds) + states.RESERVE - run.evaluations
 

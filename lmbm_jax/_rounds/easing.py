@@ -11,8 +11,8 @@ from jaxtyping import Array
 
 from lmbm_jax._algebra.vector import Flag
 from lmbm_jax._call import terms as penalties
-from lmbm_jax._rounds.review import ROOM
 from lmbm_jax._rounds.state import Phase, Rounds, Setting
+from lmbm_jax._rounds.weights import ROOM
 from lmbm_jax._smooth.state import State
 
 # The Newton steps in one stage that count as crawling, and the most times that weights are eased.

@@ -31,14 +31,20 @@ class Sizes(NamedTuple):
     rows: Sided
 
 
-def probe(x: Vector, start: Vector, task: Task, index: Count) -> Vector:
-    """A variable that started at 0 tells nothing of its size, so it borrows that of the others."""
+def guessed(x: Vector) -> Vector:
+    """The variables' sizes at the start. One that is 0 borrows that of the others.
+
+    That can be far off, so it serves for the first weights but vouches for nothing.
+    """
     typical = vector.norm(x) / vector.size(x) ** 0.5
-    typical = jnp.where(typical > 0, typical, 1)
+    return each(lambda x: jnp.where(x == 0, jnp.where(typical > 0, typical, 1), x), x)
+
+
+def probe(x: Vector, start: Vector, task: Task, index: Count) -> Vector:
+    """A variable's size is the larger of its two values."""
 
     def step(x: Array, start: Array, noise: Array) -> Array:
-        size = jnp.maximum(jnp.abs(x), jnp.where(start == 0, typical, jnp.abs(start)))
-        return SHAKE * size * noise
+        return SHAKE * jnp.maximum(jnp.abs(x), jnp.abs(start)) * noise
 
     def within(x: Array, step: Array, lower: Array, upper: Array) -> Array:
         return jnp.where((x + step < lower) | (x + step > upper), -step, step)
@@ -63,7 +69,7 @@ def with_probe(sizes: Sizes, here: Look, there: Look) -> Sizes:
     return Sizes(added(sizes.value, here.value, there.value), rows)
 
 
-def reciprocals(sizes: Sizes, here: Look) -> Sided:
+def _reciprocals(sizes: Sizes, here: Look) -> Sided:
     """Of each side's size. A far end counts as large, or it would set the width of all the rows."""
 
     def reciprocal(size: Array, excess: Array) -> Array:
@@ -76,9 +82,7 @@ def reciprocals(sizes: Sizes, here: Look) -> Sided:
 
 
 def weights(sizes: Sizes, here: Look) -> Sided:
-    height = jnp.abs(here.value).astype(sizes.value.dtype)
-    size = jnp.where(sizes.value > 0, sizes.value, jnp.where(height > 0, height, 1))
-    return each(lambda share: MARGIN * size * share, reciprocals(sizes, here))
+    return each(lambda share: MARGIN * sizes.value * share, _reciprocals(sizes, here))
 
 
 class Tolerances(NamedTuple):
@@ -89,18 +93,24 @@ class Tolerances(NamedTuple):
     wanted: Sided  # and no more than `tol` itself: a cap that only adds a round
 
 
-def tolerances(sizes: Sizes, limits: Sided, task: Task) -> Tolerances:
-    tol = jnp.maximum(task.tol, settings.default_tol(task.epsilon))
+def tol_of(task: Task) -> Scalar:
+    """With `tol=0`, points must still be able to count as feasible."""
+    return jnp.maximum(task.tol, settings.default_tol(task.epsilon))
+
+
+def tolerances(sizes: Sizes, limits: Sided, excuse: Sided, task: Task) -> Tolerances:
+    tol = tol_of(task)
 
     def rounding(size: Array, limit: Array) -> Array:
         limit = jnp.where(jnp.isfinite(limit), jnp.abs(limit), 0).astype(size.dtype)
         return ROUNDINGS * task.epsilon * (size + limit)
 
     noise = each(rounding, sizes.rows, limits)
+    floor = each(jnp.add, noise, excuse)
     return Tolerances(
         rounding=noise,
-        allowed=each(lambda size, noise: tol * size + noise, sizes.rows, noise),
-        wanted=each(lambda size, noise: tol * jnp.minimum(size, 1) + noise, sizes.rows, noise),
+        allowed=each(lambda size, floor: tol * size + floor, sizes.rows, floor),
+        wanted=each(lambda size, floor: tol * jnp.minimum(size, 1) + floor, sizes.rows, floor),
     )
 
 

@@ -14,12 +14,14 @@ from lmbm_jax._call import terms as penalties
 from lmbm_jax._call.constraints import Sided, Signs
 from lmbm_jax._call.terms import Look, Softness, Terms
 from lmbm_jax._rounds import sizes as sizing
-from lmbm_jax._rounds.sizes import Sizes
+from lmbm_jax._rounds.sizes import Sizes, Tolerances
 from lmbm_jax._status import Code, Status, first_of, is_status
 from lmbm_jax._task import Count, Task
 
-# The width of a soft penalty, as a share of the row's size.
-SOFT_WIDTH = 1e-2
+# The width of a soft penalty times its weight, as a share of the size of f.
+SOFT_WIDTH = 0.1
+# The width that makes it a square: so many times the largest violation.
+FAR = 1e3
 # The fewest evaluations between two looks at a round.
 STRIDE = 16
 # The evaluations that a round's engines leave for a look at where they end.
@@ -31,7 +33,7 @@ class Phase:
 
     EXACT = 0  # f and the hinges
     SOFT = 1  # f and their soft form
-    SEEK = 2  # the violations, each as a share of its row's size
+    SEEK = 2  # the violations, with the same weights
     CLOSEST = 3  # their squares in their own units, by the Bundle engine
 
 
@@ -66,6 +68,8 @@ class Rounds(eqx.Module):
     terms: Terms
     weights: Sided  # for the rounds that include f
     sizes: Sizes
+    excuse: Sided  # what is added to the tolerance of rows that have no size
+    peak: Sided  # the largest violation at the end of a round
     multipliers: tuple[Array, ...]
     start: Vector  # of the first round
     anchor: Vector  # that, or a feasible point that was sought
@@ -85,6 +89,9 @@ class Rounds(eqx.Module):
 
 
 def init(setting: Setting, x: Vector, here: Look, sizes: Sizes, evaluations: Count) -> Rounds:
+    height = jnp.abs(here.value).astype(sizes.value.dtype)
+    size = jnp.where(sizes.value > 0, sizes.value, jnp.where(height > 0, height, 1))
+    sizes = sizes._replace(value=size)
     count, no, weights = jnp.int32(0), jnp.bool_(False), sizing.weights(sizes, here)
     is_finite = jnp.isfinite(here.value) & (sizing.largest(here.excess) < jnp.inf)
     status = first_of(
@@ -96,6 +103,8 @@ def init(setting: Setting, x: Vector, here: Look, sizes: Sizes, evaluations: Cou
         terms=Terms(sizes.value, weights, Softness(weights, weights)),
         weights=weights,
         sizes=sizes,
+        excuse=vector.zeros_like(weights),
+        peak=vector.zeros_like(weights),
         multipliers=penalties.signed(setting.signs, vector.zeros_like(weights)),
         start=x,
         anchor=x,
@@ -115,13 +124,12 @@ def init(setting: Setting, x: Vector, here: Look, sizes: Sizes, evaluations: Cou
 def with_terms(setting: Setting, rounds: Rounds, here: Look) -> Rounds:
     """Those that its phase calls for, in a round that starts `here`."""
     phase, sizes = rounds.phase, rounds.sizes
-    # No violation is likely to reach this width, so the parabolas do not end.
-    far = jnp.maximum(1e3 * sizing.largest(here.excess), jnp.finfo(sizes.value.dtype).tiny ** 0.5)
+    far = jnp.maximum(FAR * sizing.largest(here.excess), jnp.finfo(sizes.value.dtype).tiny ** 0.5)
     even = each(lambda weight: jnp.full_like(weight, 1 / far), rounds.weights)
-    seeking = choose(phase == Phase.SEEK, sizing.reciprocals(sizes, here), even)
+    seeking = choose(phase == Phase.SEEK, each(lambda w: w / sizes.value, rounds.weights), even)
     weights, is_soft = choose(phase < Phase.SEEK, rounds.weights, seeking), phase == Phase.SOFT
     otherwise = jnp.where(phase == Phase.CLOSEST, far, 0)
-    widths = each(lambda size: jnp.where(is_soft, SOFT_WIDTH * size, otherwise), sizes.rows)
+    widths = each(lambda w: jnp.where(is_soft, SOFT_WIDTH * sizes.value / w, otherwise), weights)
     pulls = penalties.by_side(setting.signs, rounds.multipliers)
     slopes = each(lambda m, w: jnp.where(is_soft, jnp.minimum(m / w, 1), 0), pulls, weights)
     share = (phase < Phase.SEEK).astype(sizes.value.dtype)
@@ -133,9 +141,12 @@ def budget(setting: Setting, rounds: Rounds) -> Count:
     return setting.task.max_evaluations - rounds.evaluations - RESERVE
 
 
+def tolerances(setting: Setting, rounds: Rounds) -> Tolerances:
+    return sizing.tolerances(rounds.sizes, setting.limits, rounds.excuse, setting.task)
+
+
 def broken(setting: Setting, rounds: Rounds, look: Look) -> Bool[Array, " constraints"]:
-    allowed = sizing.tolerances(rounds.sizes, setting.limits, setting.task).allowed
-    return sizing.exceeding(look.excess, allowed)
+    return sizing.exceeding(look.excess, tolerances(setting, rounds).allowed)
 
 
 def at_fault(setting: Setting, rounds: Rounds, look: Look) -> Bool[Array, " constraints"]:

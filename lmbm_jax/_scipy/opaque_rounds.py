@@ -15,9 +15,9 @@ from lmbm_jax._call.terms import Look, Terms
 from lmbm_jax._rounds import review
 from lmbm_jax._rounds import sizes as sizing
 from lmbm_jax._rounds import state as states
-from lmbm_jax._rounds.review import Progress
 from lmbm_jax._rounds.sizes import Sizes
 from lmbm_jax._rounds.state import Rounds, Setting
+from lmbm_jax._rounds.verdict import Progress
 from lmbm_jax._scipy.constraints import Rule
 from lmbm_jax._scipy.on_host import Ending, Numbers, Opaque, Point
 from lmbm_jax._status import Status
@@ -36,7 +36,7 @@ class OpaqueRounds:
         memory: int,
     ) -> None:
         self._evaluate, self._rules, self._memory = evaluate, rules, memory
-        self.epsilon, self._start, self._kept = task.epsilon, first.x, first
+        self.epsilon, self._kept = task.epsilon, first
         self._box = task.box and (np.array(task.box.lower[0]), np.array(task.box.upper[0]))
         self._budget, self._run = int(task.max_evaluations), None
         values = [rule.values(first.x) for rule in rules]
@@ -46,7 +46,7 @@ class OpaqueRounds:
         self._best = self._latest = first, self._look(first)
         probes = min(sizing.PROBES, self._budget - 1) * bool(np.isfinite(first.value))
         here = self._best[1]
-        sizes = self._sizes(first.x, here, probes)
+        sizes = self._sizes(first.x, _call(sizing.guessed, (first.x,)), here, probes)
         self._rounds = _call(
             states.init, self._setting, (first.x,), here, sizes, np.int32(1 + probes)
         )
@@ -102,7 +102,7 @@ class OpaqueRounds:
         if _call(review.is_over, setting, rounds, seen):
             left = self._budget - int(rounds.evaluations) - evaluations
             probes = sizing.PROBES * (left >= sizing.PROBES)
-            sizes = self._sizes(point.x, look, probes) if probes else rounds.sizes
+            sizes = self._sizes(point.x, rounds.start, look, probes) if probes else rounds.sizes
             counts = np.int32(probes), np.int32(steps)
             rounds, start = _call(_following, setting, rounds, seen, sizes, *counts)
             self._run = None
@@ -136,11 +136,11 @@ class OpaqueRounds:
             self._lowest, self._best = value, self._latest
         return Point(x, float(value), slope)
 
-    def _sizes(self, x: Numbers, here: Look, probes: int) -> Sizes:
+    def _sizes(self, x: Numbers, start: Vector, here: Look, probes: int) -> Sizes:
         task = self._setting.task
         sizes = _call(sizing.unknown, here, task)
         for index in range(probes):
-            (there,) = _call(sizing.probe, (x,), (self._start,), task, np.int32(index))
+            (there,) = _call(sizing.probe, (x,), start, task, np.int32(index))
             look = self._look(self._evaluate(np.array(there)))
             sizes = _call(sizing.with_probe, sizes, here, look)
         return sizes
