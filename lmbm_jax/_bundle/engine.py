@@ -66,6 +66,11 @@ def conclude(state: State, task: Task, search: Search) -> State:
     return _parts(state)[1].conclude(state, task, search)
 
 
+def fallen_from(state: State, value: Value) -> State:
+    """For a run that goes on from another, whose fall from this value counts as its own."""
+    return replace(state, units=replace(state.units, start_value=value))
+
+
 def lowest(state: State) -> Best:
     """The best point seen."""
     return choose(state.best.value < state.value, state.best, Best(state.x, state.value))

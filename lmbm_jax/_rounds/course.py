@@ -10,6 +10,7 @@ from jaxtyping import Array
 from lmbm_jax._algebra import vector
 from lmbm_jax._algebra.branching import any_lane, choose, repeat_once, when
 from lmbm_jax._algebra.vector import Flag, Vector
+from lmbm_jax._bundle import engine
 from lmbm_jax._call.penalized import Penalized
 from lmbm_jax._call.problem import Problem
 from lmbm_jax._call.structure import Structure
@@ -162,6 +163,8 @@ def restarted(problem: Problem, course: Course, x: Vector) -> Course:
     if (smooth := run.smooth) is not None:
         following = first_of((rounds.phase == Phase.CLOSEST, Next.END), default=smooth.next)
         run = replace(run, smooth=replace(smooth, next=following))
+    elif run.bundle is not None:
+        run = replace(run, bundle=engine.fallen_from(run.bundle, states.height(rounds)))
     run = run if old.bundle is None else relay.with_both(problem.task, run)
     return Course(run, rounds).counted_on()
 

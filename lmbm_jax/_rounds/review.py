@@ -107,7 +107,7 @@ def _after_solving(
     allowed = states.tolerances(setting, rounds).allowed
     verdict = verdicts.judge(setting, rounds, seen, pulls)
     is_soft, is_light = rounds.phase == Phase.SOFT, verdict.light.any()
-    lighter, lightens = weighing.lowered(rounds, verdict, look, pulls)
+    lighter, lightens = weighing.lowered(rounds, verdict, seen, pulls)
     lightens &= ~is_light & ~verdict.is_vouched & (is_soft | verdict.has_stalled)
 
     # A way to infinity may keep beside the feasible set, and the closer the heavier the weights.

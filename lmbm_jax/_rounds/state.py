@@ -16,7 +16,7 @@ from lmbm_jax._call.terms import Look, Softness, Terms
 from lmbm_jax._rounds import sizes as sizing
 from lmbm_jax._rounds.sizes import Sizes, Tolerances
 from lmbm_jax._status import Code, Status, first_of, is_status
-from lmbm_jax._task import Count, Task
+from lmbm_jax._task import Count, Task, Value
 
 # The width of a soft penalty times its weight, as a share of the size of f.
 SOFT_WIDTH = 0.1
@@ -89,8 +89,8 @@ class Rounds(eqx.Module):
 
 
 def init(setting: Setting, x: Vector, here: Look, sizes: Sizes, evaluations: Count) -> Rounds:
-    height = jnp.abs(here.value).astype(sizes.value.dtype)
-    size = jnp.where(sizes.value > 0, sizes.value, jnp.where(height > 0, height, 1))
+    size = jnp.where(sizes.value > 0, sizes.value, jnp.abs(here.value).astype(sizes.value.dtype))
+    size = jnp.where(size > 0, size, 1)
     sizes = sizes._replace(value=size)
     count, no, weights = jnp.int32(0), jnp.bool_(False), sizing.weights(sizes, here)
     is_finite = jnp.isfinite(here.value) & (sizing.largest(here.excess) < jnp.inf)
@@ -134,6 +134,16 @@ def with_terms(setting: Setting, rounds: Rounds, here: Look) -> Rounds:
     slopes = each(lambda m, w: jnp.where(is_soft, jnp.minimum(m / w, 1), 0), pulls, weights)
     share = (phase < Phase.SEEK).astype(sizes.value.dtype)
     return replace(rounds, terms=Terms(share, weights, Softness(widths, slopes)))
+
+
+def height(rounds: Rounds) -> Value:
+    """What a later round counts as having fallen from, or inf for its own start.
+
+    Without that, one that starts beside a minimum of 0 could never tell that f is as good as 0.
+    """
+    value = rounds.kept.look.value
+    is_later = (rounds.iterations > 0) & (rounds.phase < Phase.SEEK)
+    return jnp.where(is_later, value + rounds.sizes.value.astype(value.dtype), jnp.inf)
 
 
 def budget(setting: Setting, rounds: Rounds) -> Count:

@@ -9,7 +9,7 @@ from lmbm_jax._call.terms import Look
 from lmbm_jax._rounds import sizes as sizing
 from lmbm_jax._rounds import state as states
 from lmbm_jax._rounds.state import Phase, Rounds, Setting
-from lmbm_jax._rounds.verdict import Verdict
+from lmbm_jax._rounds.verdict import Progress, Verdict
 
 # Weights that are lowered keep this multiple of the multipliers.
 ROOM = 4
@@ -36,8 +36,11 @@ def raised(setting: Setting, rounds: Rounds, verdict: Verdict, look: Look) -> Si
     return each(weight, tuple(verdict.light), rounds.weights, *rows)
 
 
-def lowered(rounds: Rounds, verdict: Verdict, look: Look, pulls: Sided) -> tuple[Sided, Flag]:
+def lowered(rounds: Rounds, verdict: Verdict, seen: Progress, pulls: Sided) -> tuple[Sided, Flag]:
     """Towards the multipliers. Also whether that is worth a round."""
+    # Where rounding has ended the stages, it also inflates their slopes.
+    is_blurred, look = seen.is_limited & (rounds.tally.light == 0), seen.look
+    slopes = jnp.where(is_blurred, jnp.minimum(verdict.slopes, 0.01), verdict.slopes)
 
     def weight(slope: Array, old: Array, fresh: Array, pull: Array, excess: Array) -> Array:
         factor = jnp.where(slope > 0, jnp.clip(ROOM * slope, 1 / LEAP, 1), 1)
@@ -45,5 +48,5 @@ def lowered(rounds: Rounds, verdict: Verdict, look: Look, pulls: Sided) -> tuple
         return jnp.minimum(factor * old, own)
 
     fresh = sizing.weights(rounds.sizes, look)
-    new = each(weight, tuple(verdict.slopes), rounds.weights, fresh, pulls, look.excess)
+    new = each(weight, tuple(slopes), rounds.weights, fresh, pulls, look.excess)
     return new, jnp.stack(each(lambda new, old: jnp.any(10 * new < old), new, rounds.weights)).any()

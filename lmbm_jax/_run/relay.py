@@ -218,8 +218,7 @@ def handed_back(
 def _successor(task: Task, smooth: smooth_states.State) -> engine.State:
     capacity = Run(smooth, None, None).capacity
     state = engine.init(smooth.best.x, task, capacity, smooth.value.dtype)
-    units = replace(state.units, start_value=smooth.sizes.start_value)
-    return engine.with_pairs(replace(state, units=units), None)
+    return engine.with_pairs(engine.fallen_from(state, smooth.sizes.start_value), None)
 
 
 def moved_to(run: Run, x: Vector, is_new: Flag) -> Run:

@@ -59,12 +59,17 @@ class Opaque:
     """For a function that is only ever called, so the loop of the line search runs here."""
 
     def __init__(
-        self, evaluate: Callable[[Numbers], Point], first: Point, task: Task, memory: int
+        self,
+        evaluate: Callable[[Numbers], Point],
+        first: Point,
+        task: Task,
+        memory: int,
+        height: float = np.inf,
     ) -> None:
         self._evaluate, self._task, self._best = evaluate, task, first
         self.epsilon = task.epsilon
         with jax.enable_x64(True):
-            self.state, self._search, self._point = _begin(first.x, task, memory)
+            self.state, self._search, self._point = _begin(first.x, task, memory, height)
         self._take(first)
 
     def counts(self) -> tuple[Status, int, int]:
@@ -149,10 +154,10 @@ def _with_search(state: State, task: Task) -> tuple[State, Search, Vector]:
 
 
 @jax.jit(static_argnums=2)
-def _begin(x: Array, task: Task, memory: int) -> tuple[State, Search, Vector]:
+def _begin(x: Array, task: Task, memory: int, height: Array) -> tuple[State, Search, Vector]:
     state = relay.begin((x,), task, x.dtype, memory, None).bundle
     assert state is not None
-    return _with_search(state, task)
+    return _with_search(engine.fallen_from(state, height.astype(x.dtype)), task)
 
 
 @jax.jit

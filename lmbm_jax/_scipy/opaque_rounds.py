@@ -91,7 +91,8 @@ class OpaqueRounds:
             self._lowest = np.inf
             budget = np.int32(self._budget - int(self._rounds.evaluations) - states.RESERVE)
             task = replace(self._setting.task, max_evaluations=budget)
-            self._run = Opaque(self._penalized, self._penalized(x), task, self._memory)
+            height = float(_call(states.height, self._rounds))
+            self._run = Opaque(self._penalized, self._penalized(x), task, self._memory, height)
 
     def _inspect(self, status: Status) -> None:
         setting, rounds, (point, look) = self._setting, self._rounds, self._best
