@@ -24,6 +24,7 @@ from lmbm_jax._rounds.verdict import Progress
 from lmbm_jax._run import history as histories
 from lmbm_jax._run import loops, relay
 from lmbm_jax._run.relay import Position, Run
+from lmbm_jax._smooth import accuracy
 from lmbm_jax._smooth.state import Next, Outlook
 from lmbm_jax._status import Code, Status, first_of, is_status
 from lmbm_jax._task import Count, Task
@@ -115,18 +116,9 @@ def is_due(course: Course) -> Flag:
 def inspect(problem: Problem, course: Course) -> tuple[Rounds, Flag, Vector]:
     """Assumes `is_due`. The rounds after a look, whether a new one starts, and where."""
     run, rounds, setting = course.run, course.rounds, setting_of(problem)
-    objective = objective_of(problem).with_terms(rounds.terms)
-    x, smooth = run.best.x, run.smooth
-    look = objective.look(x)[0]
-    error = relay.error_estimate(objective, run)
-    status = run.status
-    if smooth is not None and objective.is_transparent:
-        # Where the stages have failed, other weights promise more than a long polish.
-        is_long = run.evaluations > 2 * smooth.evaluations + relay.POLISH
-        is_long &= run.is_running & (rounds.phase == Phase.EXACT) & (problem.task.tol > 0)
-        status = first_of((is_long, Status.STALLED), default=status)
-    seen = Progress(x, look, status, error, run.is_limited, run.evaluations)
-    rounds = replace(rounds, evaluations=rounds.evaluations + 1)
+    objective, smooth = objective_of(problem).with_terms(rounds.terms), run.smooth
+    seen, looks = _progress(problem, course)
+    x, look, rounds = seen.x, seen.look, replace(rounds, evaluations=rounds.evaluations + looks)
     left = states.budget(setting, rounds) + states.RESERVE - run.evaluations
 
     def find_multipliers() -> tuple[Array, ...]:
@@ -200,6 +192,37 @@ def stop(problem: Problem, course: Course, now: Flag, status: Status) -> Course:
     objective = objective_of(problem).with_terms(course.rounds.terms)
     run = relay.stop(objective, course.run, now & course.is_running, status)
     return looked_at(problem, replace(course, run=run))
+
+
+def _progress(problem: Problem, course: Course) -> tuple[Progress, Count]:
+    """Also the evaluations that this took."""
+    run, rounds, setting = course.run, course.rounds, setting_of(problem)
+    objective, task = present(problem, rounds)
+    best, error, one = run.best, relay.error_estimate(objective, run), jnp.int32(1)
+    look = objective.look(best.x)[0]
+    seen = Progress(best.x, look, run.status, error, run.is_limited, run.evaluations)
+    if (smooth := run.smooth) is None or not objective.is_transparent:
+        return seen, one
+    # Where the stages have failed, other weights promise more than a long polish.
+    is_exact = rounds.phase == Phase.EXACT
+    is_long = run.evaluations > 2 * smooth.evaluations + relay.POLISH
+    is_long &= run.is_running & is_exact & (task.tol > 0)
+    seen = seen._replace(status=first_of((is_long, Status.STALLED), default=seen.status))
+
+    # The lowest point may lie just outside, while the copies hold their iterates inside.
+    assert smooth.outlook is not None
+    wanted, x = states.tolerances(setting, rounds).wanted, smooth.outlook.x
+
+    def inside() -> Progress:
+        there = objective.look(x)[0]
+        larger = error + jnp.maximum(there.value - best.value, 0).astype(error.dtype)
+        fits = larger <= accuracy.allowed(smooth, task)
+        fits &= ~sizing.exceeding(there.excess, wanted).any()
+        return choose(fits, seen._replace(x=x, look=there, error=larger), seen)
+
+    tries = is_exact & is_status(smooth.status, Status.CONVERGED)
+    tries &= sizing.exceeding(look.excess, wanted).any() & (run.evaluations < task.max_evaluations)
+    return when(tries, inside, seen), one + tries.astype(jnp.int32)
 
 
 def _sizes(problem: Problem, x: Vector, start: Vector, here: Look, probes: Count) -> Sizes:

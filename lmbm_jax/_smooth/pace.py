@@ -83,9 +83,11 @@ def _is_steep(task: Task, state: State) -> Flag:
     """A direction that sharp kinks have frozen gains next to nothing, but keeps its slope."""
     downhill = each(jnp.negative, state.gradient)
     free = task.box and boxes.free_variables(task.box, state.x, downhill, 0.0)
-    slope = vector.total(
-        lambda x, g: jnp.sum(jnp.abs(x * g)), state.x, boxes.restrict(free, downhill)
-    )
+    terms = each(jnp.multiply, state.x, boxes.restrict(free, downhill))
+    slope = vector.total(lambda term: jnp.sum(jnp.abs(term)), terms)
+    if vector.size(state.x) > Dense.LARGEST:
+        # What a stage leaves in each of so many variables adds up, though its signs are random.
+        slope = vector.norm(terms) + jnp.abs(vector.total(jnp.sum, terms))
     height = jnp.abs(state.best.value).astype(slope.dtype)
     is_zero = height <= accuracy.allowed(state, task)
     return (slope > STEEP * jnp.minimum(height, accuracy.spread(state))) & ~is_zero
