@@ -10,6 +10,8 @@ import subprocess
 import sys
 import tempfile
 import time
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
 
 import nbformat
@@ -38,20 +40,24 @@ def run_notebook(path: Path, directory: str, save: bool) -> None:
         raise SystemExit(f"{path.name} is larger than {LARGEST_NOTEBOOK:.0f} bytes.")
 
 
+def run(path: Path, save: bool) -> None:
+    start = time.perf_counter()
+    with tempfile.TemporaryDirectory() as directory:
+        if path.suffix == ".ipynb":
+            run_notebook(path, directory, save)
+        else:
+            run_page(path, directory)
+    print(f"{path.name}: {time.perf_counter() - start:.0f} s", flush=True)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("files", nargs="*", type=Path)
     parser.add_argument("--save", action="store_true")
     arguments = parser.parse_args()
     everything = [ROOT / "README.md", *ROOT.glob("docs/*.md"), *ROOT.glob("notebooks/*.ipynb")]
-    for path in arguments.files or sorted(everything):
-        start = time.perf_counter()
-        with tempfile.TemporaryDirectory() as directory:
-            if path.suffix == ".ipynb":
-                run_notebook(path, directory, arguments.save)
-            else:
-                run_page(path, directory)
-        print(f"{path.name}: {time.perf_counter() - start:.0f} s", flush=True)
+    with ProcessPoolExecutor(2) as pool:
+        list(pool.map(partial(run, save=arguments.save), arguments.files or sorted(everything)))
     if not arguments.files:
         doctests = [sys.executable, "-m", "pytest", "-q", "--doctest-modules", "lmbm_jax"]
         subprocess.run(doctests, cwd=ROOT, check=True)

@@ -101,6 +101,7 @@ def test_a_bad_lane_leaves_the_others_as_they_were(lanes, name, value, status):
         assert_array_equal(getattr(after, field)[others], getattr(before, field)[others])
 
 
+@pytest.mark.slow
 def test_nested_vmap_with_a_shared_start_aux_and_history(lanes):
     def with_aux(x, centre, weight):
         return shrinkage(x, centre, weight), jnp.abs(x).sum()
@@ -119,6 +120,7 @@ def test_nested_vmap_with_a_shared_start_aux_and_history(lanes):
     assert batch.history.length.shape == (2, 3)
 
 
+@pytest.mark.slow
 def test_multistart_without_smoothing_finds_each_basin_or_a_lower_one():
     def wells(x):
         return jnp.sum(jnp.abs(x**2 - 1) + 0.2 * x) + 2

@@ -34,6 +34,14 @@ def test_no_false_status_in_random_units(setup):
     assert statuses.count(Status.CONVERGED) >= least[setup.method]
 
 
+def test_no_false_status_with_constraints_in_random_units():
+    """In float32, whose tolerances are the widest."""
+    setups = units.CONSTRAINED[1:2]
+    _, statuses, faults = zip(*units.trials(range(100), seed=0, setups=setups), strict=True)
+    assert not sum(faults, [])
+    assert {Status.CONVERGED, Status.INFEASIBLE} <= set(statuses)
+
+
 def test_a_fall_from_a_plateau_does_not_loosen_the_test_of_optimality():
     def f(x):
         return jnp.where(jnp.all(x == 0), 1e37, jnp.abs(x - 1000).sum() + 1)

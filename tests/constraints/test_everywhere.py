@@ -79,6 +79,20 @@ def test_hock_and_schittkowski_71():
     np.testing.assert_allclose(solution.multipliers, [-0.55229366, 0.16146857], rtol=1e-3)
 
 
+def test_curved_equalities_whose_multipliers_vanish():
+    """Hock and Schittkowski's 47, where the first weights make Newton steps crawl."""
+
+    def rows(x):
+        return jnp.stack([x[0] + x[1] ** 2 + x[2] ** 3, x[1] - x[2] ** 2 + x[3], x[0] * x[4]])
+
+    def fun(x):
+        return jnp.sum((-jnp.diff(x)) ** np.array([2, 3, 4, 4]))
+
+    start, ends = [2, 2**0.5, -1, 2 - 2**0.5, 0.5], [3, 1, 1]
+    solution = lmbm_jax.solve(fun, start, constraints=Constraint(rows, ends, ends))
+    assert solution.success and solution.fun < 1e-8 and solution.nfev < 3000
+
+
 @pytest.mark.parametrize("name", ["portfolio", "basis_pursuit", "monotone", "eigenvalue_floor"])
 def test_problems_in_their_own_units_against_cvxpy(name):
     case = constrained.CONVEX[name]()

@@ -91,6 +91,7 @@ def test_the_callback_sees_fun_without_a_penalty_and_can_stop():
     assert [each.fun for each in seen] == [distance(each.x)[0] for each in seen]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "norm",
     [lambda x: jnp.abs(x).sum(), pytest.param(lambda x: np.asarray(x) @ [1, -1, 1], id="numpy")],

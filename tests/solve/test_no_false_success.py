@@ -66,7 +66,9 @@ WAYS = {
 }
 
 
-@pytest.mark.parametrize("way", WAYS)
+@pytest.mark.parametrize(
+    "way", [pytest.param(way, marks=[pytest.mark.slow] * (way == "visible")) for way in WAYS]
+)
 def test_success_has_its_digits(dtype, way):
     f, settings, size = WAYS[way]
     wanted, successes = 1e-5 if dtype is np.float64 else 1e-3, 0

@@ -142,6 +142,7 @@ def test_a_solution_prints_as_a_few_lines():
         jax.eval_shape(lambda solution: solution.message, solution)
 
 
+@pytest.mark.slow
 def test_lanes_finish_on_their_own(capfd):
     starts, budgets = np.stack([START, START, START * np.nan, CENTRE]), np.array([999, 20, 99, 999])
 

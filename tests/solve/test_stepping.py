@@ -66,6 +66,7 @@ def test_it_lowers_for_accelerators_with_full_precision_and_no_host_callback():
     assert products and all("precision = [HIGHEST, HIGHEST]" in line for line in products)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("smoothing", [True, False])
 def test_memory_is_two_vectors_a_pair_and_20_more(smoothing):
     def peak(function):
