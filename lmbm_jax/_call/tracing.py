@@ -15,6 +15,7 @@ from lmbm_jax._call.programs import program_of
 from lmbm_jax._call.trees import Skeleton, snapshot, split, with_arrays
 from lmbm_jax._call.variables import Frame, as_vector, separate
 from lmbm_jax._program import Program
+from lmbm_jax._program.subgradients import with_slope
 
 
 class Call(NamedTuple):
@@ -75,11 +76,11 @@ def value_of(
     variables, frame = separate(x)
     held = lax.stop_gradient(variables) if jac else variables
     value, subgradient, aux = _results(f, frame, held, args, has_aux, jac)
-    for slope, moving, fixed in zip(subgradient, variables, held, strict=False):
-        # Off f's domain the subgradient may be anything, and the value is to stay as it is.
-        slope = jnp.where(jnp.isfinite(value), slope, 0).astype(fixed.dtype)
-        value += jnp.sum(jnp.real(slope * (moving - fixed))).astype(value.dtype)
-    return value, aux
+    if not jac:
+        return value, aux
+    pairs = zip(subgradient, variables, strict=True)
+    terms = [jnp.sum(jnp.real(slope.astype(x.dtype) * x)).astype(value.dtype) for slope, x in pairs]
+    return with_slope(value, sum(terms[1:], terms[0])), aux
 
 
 def _results(

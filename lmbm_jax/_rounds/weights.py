@@ -13,7 +13,7 @@ from lmbm_jax._rounds.verdict import Progress, Verdict
 
 # Weights that are lowered keep this multiple of the multipliers.
 ROOM = 4
-# The most by which one round changes a weight.
+# The most by which one round changes the weights of a constraint.
 LEAP = 1e4
 
 
@@ -45,7 +45,7 @@ def lowered(rounds: Rounds, verdict: Verdict, seen: Progress, pulls: Sided) -> t
     def weight(slope: Array, old: Array, fresh: Array, pull: Array, excess: Array) -> Array:
         factor = jnp.where(slope > 0, jnp.clip(ROOM * slope, 1 / LEAP, 1), 1)
         own = jnp.where(excess > -jnp.inf, jnp.maximum(fresh, ROOM * pull), jnp.inf)
-        return jnp.minimum(factor * old, own)
+        return jnp.clip(own, old / LEAP**2, factor * old)
 
     fresh = sizing.weights(rounds.sizes, look)
     new = each(weight, tuple(slopes), rounds.weights, fresh, pulls, look.excess)
