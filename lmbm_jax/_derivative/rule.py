@@ -42,6 +42,8 @@ class Outcome(eqx.Module):
     converged: Flag
     stages: State | None
     averages_ties: bool = eqx.field(static=True)
+    # Whether some kinks weigh far more than they bear, as those of constraints do.
+    is_heavy: bool = eqx.field(static=True, default=False)
 
 
 def differentiable_best(objective: Objective, task: Task, outcome: Outcome) -> Best:
@@ -105,11 +107,14 @@ def _tangent(
     is_found &= _stands_for(objective, task, stages, outcome.converged, sharpest, wider)
 
     # The free variables have no slope, so the change of the value is complete without theirs.
+    if outcome.is_heavy:  # their slopes drown in rounding well before the path ends
+        last -= last // 2
+    fine, coarse = (path.level(last - back, task.epsilon) for back in (0, 1))
     free = grounds.free_variables(task, path, last)
-    held = _held_change(objective, free, sharpest, box_change)
+    held = _held_change(objective, free, fine, box_change)
     inputs = Inputs(data_change, None, held)
-    is_settled = response.is_value_settled(objective, task, sharpest, wider, inputs, free)
-    value_change = nan_unless(is_settled, sharpest.slope(objective, inputs))
+    is_settled = response.is_value_settled(objective, task, fine, coarse, inputs, free)
+    value_change = nan_unless(is_settled, fine.slope(objective, inputs))
 
     pairs = zip(objective.data, data_change, strict=True)
     changing = [None if change is None or outcome.averages_ties else a for a, change in pairs]

@@ -105,12 +105,13 @@ class Constrained(Pilot[Course]):
         rounds, kept = run.rounds, run.rounds.kept
         objective = courses.objective_of(source).with_terms(rounds.terms)
         converged = is_status(run.status, Status.CONVERGED)
-        ending = rule.Outcome(Best(kept.x, kept.look.value), converged, run.run.smooth, ties)
+        found = Best(kept.x, kept.look.value)
+        ending = rule.Outcome(found, converged, run.run.smooth, ties, is_heavy=True)
         best = rule.differentiable_best(objective, source.task, ending)
         # An infeasible point follows the weights, so its derivatives say nothing of the problem.
         setting = courses.setting_of(self.problem)
         holds = (rounds.terms.share > 0) & ~states.broken(setting, rounds, kept.look).any()
-        best = jax.tree.map(with_slope, ending.best, nan_unless(holds, best))
+        best = jax.tree.map(with_slope, found, nan_unless(holds, best))
         return self._compiled.report(source, run, best)
 
 

@@ -121,7 +121,7 @@ def test_it_lowers_for_accelerators_with_no_host_callback():
 
 def moved(shifts):
     """The equality's two ends, an active upper end, an active lower one, and the target."""
-    data = Data(target=np.array([3.0, -2.0, 1.0, -1.0]))
+    data = Data(target=np.array([3.0, -2.0, 0.0, -1.0]))
     return data._replace(
         lower=data.lower + shifts[0] * np.eye(3)[0] + shifts[2] * np.eye(3)[2],
         upper=data.upper + shifts[0] * np.eye(3)[0] + shifts[1] * np.eye(3)[1],
