@@ -1,8 +1,8 @@
 """Convex problems with known minima, in random units and at random offsets.
 
-Run `python -m benchmarks.units --runs 1500 --seed 0`. Each variable, f and each row of a constraint
-get a unit from 1e-6 to 1e6 and an offset. The command fails if any run ends with a false status,
-outside its bounds, or with a `fun` that is not f(x); `--first N --runs 1` replays run N.
+Run `python -m benchmarks.units --runs 1000 --seed 0 [--constrained]`. Each variable, f and each row
+of a constraint get a unit from 1e-6 to 1e6 and an offset. The command fails if any run ends with a
+false status, outside its bounds, or with a `fun` that is not f(x); `--first N --runs 1` replays N.
 """
 
 import argparse
@@ -194,7 +194,7 @@ def _runner(setup: Setup) -> Callable[[Case], Solution]:
 
 
 def trials(
-    runs: range, seed: int, setups: Sequence[Setup] = SETUPS + CONSTRAINED
+    runs: range, seed: int, setups: Sequence[Setup] = SETUPS
 ) -> Iterator[tuple[Setup, Status, list[str]]]:
     """For each run, its setup, its status and a line for each promise that it broke."""
     for run in runs:
@@ -210,23 +210,26 @@ def trials(
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--runs", type=int, default=1500)
+    parser.add_argument("--runs", type=int, default=1000)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--first", type=int, default=0)
+    parser.add_argument("--constrained", action="store_true")
     given = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     counts = collections.defaultdict(collections.Counter)
-    for setup, status, faults in trials(range(given.first, given.first + given.runs), given.seed):
+    runs = range(given.first, given.first + given.runs)
+    setups = CONSTRAINED if given.constrained else SETUPS
+    for setup, status, faults in trials(runs, given.seed, setups):
         ends = {
             "runs": 1,
             "succeed": status in (Status.CONVERGED, Status.INFEASIBLE),
             "broken": bool(faults),
         }
-        names = setup.method, setup.dtype.__name__, "yes" if setup.constrained else "no"
+        names = setup.method, setup.dtype.__name__
         counts[names].update({key: int(n) for key, n in ends.items()})
         for fault in faults:
             print(fault, flush=True)
-    header(["method", "precision", "constraints", "runs", "succeed", "broke a promise"])
+    header(["method", "precision", "runs", "succeed", "broke a promise"])
     for names, count in counts.items():
         row(*names, count["runs"], f"{count['succeed'] / count['runs']:.0%}", count["broken"])
     raise SystemExit(any(count["broken"] for count in counts.values()))
