@@ -9,6 +9,7 @@ from collections import Counter
 from collections.abc import Callable
 from typing import Any
 
+import cvxpy
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -139,22 +140,28 @@ def programs() -> None:
         row(*key, count)
 
 
-def _beside_cvxpy(case: Constrained) -> tuple[lmbm_jax.Solution, float, float]:
+def _beside_cvxpy(case: Constrained) -> tuple[lmbm_jax.Solution, float]:
     """Prints a row for each. Ours is timed once it has compiled."""
     header(["solver", "status", "error", "violation", "nfev", "seconds"])
     start = time.perf_counter()
-    least = case.reference(1e-8)
-    row("CVXPY with Clarabel", "", "", "", "", time.perf_counter() - start)
+    try:
+        least, ending = case.reference(1e-8), "solved"
+    except cvxpy.SolverError:
+        least, ending = np.nan, "failed"
+    row("CVXPY with Clarabel", ending, "", "", "", time.perf_counter() - start)
     solution, taken = solved(case), seconds(lambda: solved(case), 2, 60)
     row("solve", *_ending(solution, least), taken)
-    return solution, least, taken
+    return solution, taken
 
 
 def ball() -> None:
-    """The penalized problem has the same minimizer. Its `tol` is set to give the same error."""
+    """The penalized problem has the same minimizer. Its `tol` is set to allow the same error.
+
+    Its error in the table is its distance from our constrained minimum.
+    """
     case = constrained.noise_ball(512)
-    solution, least, taken = _beside_cvxpy(case)
-    radius = case.constraints[0].upper
+    solution, taken = _beside_cvxpy(case)
+    least, radius = float(solution.fun), case.constraints[0].upper
     weight = float(solution.multipliers[0]) / (2 * radius)
     constant = weight * radius**2
 
