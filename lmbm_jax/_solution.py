@@ -45,9 +45,9 @@ class Solution(eqx.Module):
     error_estimate: Float[Array, "*lanes"]
     _code: Int32[Array, "*lanes"]
     _is_limited: Bool[Array, "*lanes"]  # by rounding
-    kinks: int = eqx.field(static=True)
-    _is_single: bool = eqx.field(static=True)
-    _hidden: tuple[str, ...] = eqx.field(static=True)
+    kinks: int = eqx.field(static=True, default=0)
+    _is_single: bool = eqx.field(static=True, default=False)
+    _hidden: tuple[str, ...] = eqx.field(static=True, default=())
     multipliers: PyTree = None
     _violation: Float[Array, "*lanes"] | None = None
     _broken: Bool[Array, "*lanes constraints"] | None = None  # those that the message names

@@ -56,7 +56,8 @@ def solve(
         tol: The relative accuracy wanted in f: by default 1e-6 in float64 and 1e-4 in float32.
             With 0, the run goes on until the budget ends or no step can help.
         memory: The number of correction pairs kept. Each takes two arrays the size of x.
-            By default it is 15, and a black box of up to 512 variables gets a full matrix.
+            By default it is 15. A large problem then starts with 2, and a black box of up to 512
+            variables gets a full matrix.
         smoothing: Whether to find the kinks of `f` and minimize smoothed copies first. False is
             the paper's method alone.
         bounds: (lower, upper), each a scalar or a tree like `x0`. None or ±inf leaves a side

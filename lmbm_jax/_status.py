@@ -1,8 +1,10 @@
 """Why a run stopped, and what a step did."""
 
 import enum
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Int32
 
 Code = Int32[Array, ""]
@@ -31,6 +33,27 @@ class Kind:
     NULL = 2  # x stayed and the aggregate changed, by condition (4)
     RESTART = 3  # f was only evaluated: at the start, or after f or x was replaced
     FAILED = 4  # no trial point was of use
+
+
+class Counts(NamedTuple):
+    """How a run stands, as Python sees it."""
+
+    status: Status
+    evaluations: int
+    iterations: int
+
+    @property
+    def is_running(self) -> bool:
+        return self.status is Status.RUNNING
+
+
+def counts_of(state: Any) -> Counts:
+    return Counts(Status(read(state.status)), read(state.evaluations), read(state.iterations))
+
+
+def read(number: Any) -> int:
+    """`int(number)`, in a fraction of the time."""
+    return int(np.asarray(number))
 
 
 def first_of(*cases: tuple[Bool[Array, ""], int | Code], default: int | Code) -> Code:

@@ -26,6 +26,7 @@ class Task(eqx.Module):
     options: Options = eqx.field(static=True)
     epsilon: float = eqx.field(static=True)  # of the coarsest float type in x and f
     full_matrix: bool = eqx.field(static=True, default=False)  # for the Bundle engine
+    starts_small: bool = eqx.field(static=True, default=False)  # whether the memory does
 
 
 class Best(eqx.Module):

@@ -7,11 +7,12 @@ function here moves a block: the only communication is the sum of a product over
 import functools
 import math
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
@@ -20,6 +21,8 @@ Rows = tuple[Float[Array, "slots ..."], ...]
 Scalar = Float[Array, ""]
 Flag = Bool[Array, ""]
 
+# The most terms that are added one by one. A longer sum would gather rounding errors.
+_LONGEST_SUM = 1024
 # On a GPU, float32 products are otherwise rounded to ten bits.
 matmul = functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST)
 
@@ -39,6 +42,34 @@ def _is_plain(block: Array) -> bool:
 
 def dot(left: Vector, right: Vector) -> Scalar:
     return total(lambda a, b: matmul(a, b) if _is_plain(a) else jnp.sum(a * b), left, right)
+
+
+def dots(*pairs: tuple[Vector, Vector]) -> list[Scalar]:
+    """Several products. Those of short vectors share one kernel, which compiles and runs sooner."""
+    return (
+        dots_in_one_pass(*pairs) if size(pairs[0][0]) <= _LONGEST_SUM else [dot(*p) for p in pairs]
+    )
+
+
+def dots_in_one_pass(*pairs: tuple[Vector, Vector]) -> list[Scalar]:
+    """Their factors are computed on the way, and never stored."""
+
+    def of_block(at: int) -> Sequence[Array]:
+        terms = [left[at] * right[at] for left, right in pairs]
+        if terms[0].ndim != 1 or jax.typeof(terms[0]).sharding.mesh.size > 1:
+            return list(map(jnp.sum, terms))
+        if (count := terms[0].size) > _LONGEST_SUM:
+            width = 1 << (count.bit_length() // 2)
+            terms = _row_sums([jnp.pad(t, (0, -count % width)).reshape(-1, width) for t in terms])
+        return _row_sums(terms)
+
+    blocks = map(of_block, range(len(pairs[0][0])))
+    return [functools.reduce(operator.add, parts) for parts in zip(*blocks, strict=True)]
+
+
+def _row_sums(terms: Sequence[Array]) -> Sequence[Array]:
+    zeros = tuple(np.zeros((), term.dtype) for term in terms)
+    return lax.reduce(tuple(terms), zeros, lambda a, b: each(lax.add, a, b), (terms[0].ndim - 1,))
 
 
 def norm(vector: Vector) -> Scalar:

@@ -9,7 +9,7 @@ from lmbm_jax._algebra import box as boxes
 from lmbm_jax._algebra import vector
 from lmbm_jax._algebra.box import Free, restrict
 from lmbm_jax._algebra.branching import repeat_once, when
-from lmbm_jax._algebra.pairs import Pair
+from lmbm_jax._algebra.pairs import Pair, Passes, reading
 from lmbm_jax._algebra.vector import Scalar, Vector, dot, each, ratio
 from lmbm_jax._bundle import inside, stopping
 from lmbm_jax._bundle import metric as metrics
@@ -36,7 +36,8 @@ def find(state: State, task: Task, pair: Pair, size: Scalar) -> State:
         aggregate = restrict(free, aggregate)
         square = dot(aggregate, aggregate)
     d = _quasi_newton(state, aggregate, free)  # (5)
-    quadratic, length_square = -dot(aggregate, d), dot(d, d)
+    quadratic, length_square = vector.dots((aggregate, d), (d, d))
+    quadratic = -quadratic
 
     # Lemma 1 needs (18) in the SR1 metric of the kept pairs, but some were tested in a BFGS one.
     # So D may be indefinite, and a direction that does not descend clears the memory.
@@ -136,8 +137,11 @@ def _quasi_newton(state: State, aggregate: Vector, free: Free | None) -> Vector:
     def merge(v: Array, changes: Array, steps: Array, unit: Array) -> Array:
         return -(scale * (v - unit * changes) + steps / unit)
 
-    parts = vector.combine(a, pairs.changes), vector.combine(b, pairs.steps)
-    return restrict(free, each(merge, aggregate, *parts, state.scales.factors))
+    def multiply(passes: Passes) -> Vector:
+        parts = passes.combine(a, pairs.changes), passes.combine(b, pairs.steps)
+        return restrict(free, each(merge, aggregate, *parts, state.scales.factors))
+
+    return reading(products, multiply)
 
 
 def _probe(state: State, d: Vector, size: Scalar) -> Vector:

@@ -27,7 +27,7 @@ def init(x: Vector, task: Task, capacity: int, value_dtype: DTypeLike) -> State:
     """The state before any evaluation, for an x in the box."""
     if task.full_matrix:
         return full_states.init(x, value_dtype)
-    return limited_states.init(x, capacity, value_dtype, task.box)
+    return limited_states.init(x, capacity, value_dtype, task.box, task.starts_small)
 
 
 def step(oracle: Oracle, state: State, task: Task) -> State:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from lmbm_jax import _options as constants
 from lmbm_jax._algebra import box as boxes
 from lmbm_jax._algebra import vector
-from lmbm_jax._algebra.vector import Scalar, Vector, dot, ratio
+from lmbm_jax._algebra.vector import Scalar, Vector, ratio
 from lmbm_jax._bundle import inside
 from lmbm_jax._bundle.state import State
 from lmbm_jax._status import Code, Kind, Status, first_of, is_status
@@ -95,8 +95,10 @@ def judge(
     options, direction, t = task.options, state.direction, search.step_size
     step = vector.each(jnp.divide, vector.subtract(point, state.x), state.scales.factors)
     subgradient = vector.each(jnp.multiply, subgradient, state.scales.factors)
-    square = dot(subgradient, subgradient)
-    length, slope = vector.norm(step), dot(step, subgradient)
+    square, slope, length = vector.dots(
+        (subgradient, subgradient), (step, subgradient), (step, step)
+    )
+    length = jnp.sqrt(length)
     # This is the one place that decides about NaN and infinity: such a point counts as too high.
     finite = jnp.isfinite(value) & jnp.isfinite(square) & jnp.isfinite(slope)
     compares = finite & ~state.restarting

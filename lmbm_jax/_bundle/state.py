@@ -117,7 +117,9 @@ class State(eqx.Module):
         return self.units.identity * residual * residual / 2 + self.bundle.locality
 
 
-def init(x: Vector, capacity: int, value_dtype: DTypeLike, box: Box | None) -> State:
+def init(
+    x: Vector, capacity: int, value_dtype: DTypeLike, box: Box | None, starts_small: bool = False
+) -> State:
     """The state before any evaluation.
 
     The first step does the work of Step 0, so that f is compiled once, in the line search.
@@ -125,7 +127,7 @@ def init(x: Vector, capacity: int, value_dtype: DTypeLike, box: Box | None) -> S
     x = boxes.clip(box, x)
     zero, count, no = jnp.zeros((), x[0].dtype), jnp.int32(0), jnp.bool_(False)
     unknown = jnp.full((), jnp.inf, value_dtype)
-    pairs, products = memory.empty(x, capacity)
+    pairs, products = memory.empty(x, capacity, starts_small)
     projection = jnp.zeros((2, capacity + 1), zero.dtype)
     free = None if box is None else each(lambda block: jnp.ones_like(block, bool), x)
     return State(

@@ -11,7 +11,7 @@ from lmbm_jax._algebra import pairs as memory
 from lmbm_jax._algebra import vector
 from lmbm_jax._algebra.box import restrict
 from lmbm_jax._algebra.branching import choose, when
-from lmbm_jax._algebra.pairs import Pair, Products, Projection
+from lmbm_jax._algebra.pairs import Pair, Passes, Products, Projection
 from lmbm_jax._algebra.vector import Flag, Scalar, Vector, dot, ratio
 from lmbm_jax._bundle import metric as metrics
 from lmbm_jax._bundle.aggregation import minimize_on_simplex
@@ -35,9 +35,13 @@ class _Choice(NamedTuple):
 def project(state: State, v: Vector) -> Projection:
     """Sᵀv and Uᵀv."""
     pairs, factors = state.pairs, state.scales.factors
-    on_steps = vector.project(pairs.steps, vector.each(jnp.divide, v, factors))
-    on_changes = vector.project(pairs.changes, vector.each(jnp.multiply, v, factors))
-    return jnp.stack([on_steps, on_changes])
+
+    def both(passes: Passes) -> Projection:
+        on_steps = passes.project(pairs.steps, vector.each(jnp.divide, v, factors))
+        on_changes = passes.project(pairs.changes, vector.each(jnp.multiply, v, factors))
+        return jnp.stack([on_steps, on_changes])
+
+    return memory.reading(state.products, both)
 
 
 def absorb(state: State, task: Task, trial: Trial, kind: Code) -> tuple[State, Pair]:
@@ -57,9 +61,11 @@ def absorb(state: State, task: Task, trial: Trial, kind: Code) -> tuple[State, P
     step = trial.step
     change = restrict(free, vector.subtract(trial.subgradient, old.subgradient))
     change = vector.each(lambda u: jnp.where(null | moves, u, 0), change)
-    pair = Pair(step, change, trial.length, dot(step, change), dot(change, change))
-    slope = trial.slope if free is None else dot(step, new)
-    on_change = jnp.where(null | moves, dot(change, new), 0)
+    curvature, change_square, on_change, slope = vector.dots(
+        (step, change), (change, change), (change, new), (step, new)
+    )
+    pair = Pair(step, change, trial.length, curvature, change_square)
+    on_change = jnp.where(null | moves, on_change, 0)
 
     def entered(projection: Projection, on_step: Scalar, on_change: Scalar) -> Projection:
         return memory.with_spare_entries(products, projection, on_step, on_change)
@@ -81,9 +87,8 @@ def absorb(state: State, task: Task, trial: Trial, kind: Code) -> tuple[State, P
     def after_null_step() -> _Choice:
         weights = _multipliers(state, task, trial, new, projection)
         aggregate = restrict(free, old.aggregate)
-        of_aggregate = entered(
-            old.aggregate_projection, dot(step, aggregate), dot(change, aggregate)
-        )
+        on_pair = vector.dots((step, aggregate), (change, aggregate))
+        of_aggregate = entered(old.aggregate_projection, *on_pair)
         of_aggregate = weights[0] * of_old + weights[1] * of_new + weights[2] * of_aggregate
         mixed = _mix(weights, old.subgradient, trial.subgradient, old.aggregate)
         updated = _sr1(state, of_change, definite, of_aggregate)
@@ -124,7 +129,7 @@ def absorb(state: State, task: Task, trial: Trial, kind: Code) -> tuple[State, P
         value=jnp.where(moves, trial.value, state.value),
         bundle=bundle,
         pairs=memory.write(state.pairs, slot, *stored),
-        products=chosen.products,
+        products=memory.grown(chosen.products, state.iterations),
         metric=chosen.metric,
     )
     return state, pair._replace(curvature=jnp.where(convex, pair.curvature, 0))
@@ -141,9 +146,9 @@ def _multipliers(
     """λ of eq. (10), in the metric that gave the last direction."""
     bundle, free = state.bundle, state.direction.free
     own, aggregate = restrict(free, bundle.subgradient), restrict(free, bundle.aggregate)
-    a, b, c = dot(own, new), dot(own, aggregate), dot(new, aggregate)
-    first = bundle.subgradient_square if free is None else dot(own, own)
-    second = trial.square if free is None else dot(new, new)
+    a, b, c, first, second = vector.dots(
+        (own, new), (own, aggregate), (new, aggregate), (own, own), (new, new)
+    )
     plain = jnp.array([[first, a, b], [a, second, c], [b, c, state.direction.residual**2]])
 
     projections = jnp.stack(

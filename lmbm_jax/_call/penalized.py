@@ -43,8 +43,11 @@ class Penalized(Objective):
 
     @property
     def limits(self) -> Sided:
-        count = len(self.signs)
-        return self.data[-2 * count - 1 : -count - 1]
+        return self._parts[1]
+
+    @property
+    def _parts(self) -> tuple[tuple[Array, ...], Sided, Sided, Array]:
+        return _split(self.data, len(self.signs))
 
     @property
     def suits_stages(self) -> bool:
@@ -56,7 +59,7 @@ class Penalized(Objective):
         return self.program.is_affine[2 : 2 + len(self.signs)]
 
     def with_terms(self, terms: Terms) -> "Penalized":
-        data = (*self.data[: -len(self.signs) - 1], *terms.weights, terms.share)
+        data = (*self._parts[0], *self.limits, *terms.weights, terms.share)
         return replace(self, data=data, softness=terms.softness)
 
     def look(self, x: Vector) -> tuple[Look, list[Array]]:
@@ -68,9 +71,9 @@ class Penalized(Objective):
         return super().outputs(x)[0], []
 
     def alone(self) -> "Penalized":
-        weights = each(jnp.zeros_like, self.data[-len(self.signs) - 1 : -1])
-        softness = Softness(weights, weights)
-        return self.with_terms(Terms(jnp.ones_like(self.data[-1]), weights, softness))
+        _, _, weights, share = self._parts
+        zeros = each(jnp.zeros_like, weights)
+        return self.with_terms(Terms(jnp.ones_like(share), zeros, Softness(zeros, zeros)))
 
     def own_value(self, x: Vector, value: Callable[[], Value]) -> Value:
         return self.look(x)[0].value
@@ -80,7 +83,8 @@ class Penalized(Objective):
             outputs = self.program.exact(leaves, self.data)
             if self.softness is None:
                 return outputs, None
-            terms = Terms(self.data[-1], self.data[-len(self.signs) - 1 : -1], self.softness)
+            _, _, weights, share = self._parts
+            terms = Terms(share, weights, self.softness)
             return [penalties.penalized(terms, self._look(outputs))], None
 
         return self._differentiate(run, x)[:2]
@@ -91,10 +95,10 @@ class Penalized(Objective):
         The slopes at x are as rough as x is beside the widths. Carried along a Newton step to
         first order, as a primal-dual method would, they balance the slope of f.
         """
-        count, widths = len(self.signs), self._for_sites(widths)
+        (own, _, weights, share), widths = self._parts, self._for_sites(widths)
 
         def value(limits: Sided, x: Vector) -> Array:
-            data = (*self.data[: -2 * count - 1], *limits, *self.data[-count - 1 :])
+            data = (*own, *limits, *weights, share)
             return self.program.smoothed(self.layout.unpack(x), data, widths, stiff=True)[0]
 
         def slopes_at(x: Vector) -> Sided:
@@ -129,6 +133,16 @@ def penalized(
     is_valid = snapshot(ends.is_valid)
     return Penalized(
         data, program, layout, value_dtype, call.jac, aux, is_valid, None, ends.signs, roster
+    )
+
+
+def _split(data: tuple[Array, ...], count: int) -> tuple[tuple[Array, ...], Sided, Sided, Array]:
+    """The user's own data, then the limits and weights of so many constraints, and the share."""
+    return (
+        data[: -2 * count - 1],
+        data[-2 * count - 1 : -count - 1],
+        data[-count - 1 : -1],
+        data[-1],
     )
 
 
@@ -175,7 +189,7 @@ def _sum(
     funs: Sequence[Any],
     *tail: Array,
 ) -> tuple[Array, Any]:
-    limits, weights, share = tail[: len(signs)], tail[len(signs) : -1], tail[-1]
+    _, limits, weights, share = _split(tail, len(signs))
     value, aux = tracing.value_of(f, x, args, has_aux, jac)
     values = _values(funs, names, x, args)
     excess = [_excess(*row).astype(dtype) for row in zip(signs, values, limits, strict=True)]

@@ -27,7 +27,7 @@ class Problem(eqx.Module):
     start: list[Array] | None  # kept if half precision was worked in float32
     task: Task
     memory: int = eqx.field(static=True)
-    slots: int | None = eqx.field(static=True)  # sites of kinks to smooth; None for no stages
+    slots: int | None = eqx.field(static=True)  # for sites of kinks; None for no stages
     rows: int = eqx.field(static=True)  # of the history
 
     @property
@@ -72,11 +72,11 @@ def prepare(
     reserve = 2 if wide is not None else int(has_aux)
     if reserve:
         task = replace(task, max_evaluations=task.max_evaluations - reserve)
-    slots = objective.sites if smoothing and objective.suits_stages else None
+    # With room to spare, an objective that gains a kink keeps the shapes of the last.
+    slots = -(-objective.sites // 8) * 8 if smoothing and objective.suits_stages else None
     # After stages that see every kink, the Bundle engine only polishes, on their pairs.
-    if (slots is None or not objective.is_transparent) and not any(given.layout.apart):
-        size = given.layout.size
-        task = replace(task, full_matrix=settings.suits_full_matrix(size, memory, options))
+    may_be_full = (slots is None or not objective.is_transparent) and not any(given.layout.apart)
+    task = settings.with_metric(task, given.layout.size, memory, may_be_full)
     start = None if wide is None else variables
     problem = Problem(objective, given if reserve else None, start, task, capacity, slots, rows)
     return problem, variables, frame

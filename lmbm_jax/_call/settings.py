@@ -2,6 +2,7 @@
 
 import math
 import numbers
+from dataclasses import replace
 from typing import Any
 
 import jax.numpy as jnp
@@ -17,6 +18,8 @@ MAX_EVALUATIONS = 20_000
 MEMORY = 15
 # Up to this many variables, the Bundle engine holds its metric whole.
 FULL_MATRIX = 512
+# From this many on, passes over the pairs take most of a step, so the memory starts small.
+LONG = 2**14
 OPTIONS = Options()
 # Counts are int32, and need some room above the budget.
 _LARGEST_BUDGET = 2**30
@@ -56,9 +59,10 @@ def memory_of(memory: Any) -> int:
     return MEMORY if memory is None else count("memory", memory)
 
 
-def suits_full_matrix(size: int, memory: int | None, options: Options) -> bool:
-    """Whoever sets the paper's constants asks for the paper's method."""
-    return size <= FULL_MATRIX and memory is None and options == OPTIONS
+def with_metric(task: Task, size: int, memory: int | None, may_be_full: bool) -> Task:
+    """Whoever sets the memory or the paper's constants asks for the paper's method."""
+    is_full = may_be_full and size <= FULL_MATRIX and memory is None and task.options == OPTIONS
+    return replace(task, full_matrix=is_full, starts_small=size >= LONG and memory is None)
 
 
 def default_tol(epsilon: float) -> float:

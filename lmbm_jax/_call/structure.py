@@ -30,9 +30,8 @@ MOST_PATIENCE = 1000
 
 
 class Structure(NamedTuple):
-    form: Form | None  # None while Newton steps are not compiled
+    form: Form | None  # None for no Newton steps
     patience: np.int32  # quasi-Newton steps that cost about as much as a stage of Newton steps
-    is_read: np.bool_ = np.True_
 
 
 def is_small(objective: Objective) -> bool:
@@ -41,11 +40,6 @@ def is_small(objective: Objective) -> bool:
 
 def is_large(objective: Objective) -> bool:
     return _size(objective.layout) > 4 * Dense.LARGEST
-
-
-def unread(objective: Objective) -> Structure:
-    """With a patience that no structure goes below."""
-    return Structure(None, np.int32(least_patience(_size(objective.layout))), np.False_)
 
 
 def structure_of(objective: Objective) -> Structure:
@@ -67,20 +61,20 @@ def _without_indices(program: Program, layout: Layout) -> tuple[Structure, bool]
 def _choose(program: Program, layout: Layout, data: Callable[[int], Any]) -> Structure:
     size = _size(layout)
     if not any(layout.apart):
-        breadth = _breadth(program, layout)
+        widest = breadth(program, layout)
         if size > SMALL and (found := _band(program, layout, data)) is not None:
             order, width = found
             places = None if order is None else np.argsort(order).astype(np.int32)
             patience = min(
                 least_patience(size) + 2 * width + width**2 // 16, 40 + size // 2, MOST_PATIENCE
             )
-            form = Banded(order, places, width, max(1, BAND_BATCH // breadth))
+            form = Banded(order, places, width, max(1, BAND_BATCH // widest))
             return Structure(form, np.int32(patience))
         if size <= Dense.LARGEST:
             # A batch of products reads the data once, but pays for each entry of each value.
-            share = breadth / (breadth + _data_size(program) + 64 * size)
+            share = widest / (widest + _data_size(program) + 64 * size)
             patience = min(40 + int(size * max(0.5, 3 * share)), MOST_PATIENCE)
-            return Structure(Dense(max(1, DENSE_BATCH // breadth)), np.int32(patience))
+            return Structure(Dense(max(1, DENSE_BATCH // widest)), np.int32(patience))
     return Structure(Diagonal(), np.int32(MOST_PATIENCE))
 
 
@@ -124,7 +118,8 @@ def _data_size(program: Program) -> int:
     return sum(getattr(each.aval, "size", 1) for each in listing.constants + listing.inputs)
 
 
-def _breadth(program: Program, layout: Layout) -> int:
+@functools.lru_cache(maxsize=16)
+def breadth(program: Program, layout: Layout) -> int:
     """The most entries of a value that depends on x."""
 
     def largest(equation: core.JaxprEqn) -> int:
@@ -133,10 +128,10 @@ def _breadth(program: Program, layout: Layout) -> int:
         own = [getattr(each.aval, "size", 1) for each in equation.outvars]
         return max([*own, *inner, 1])
 
-    listing, breadth = program.listing, _size(layout)
+    listing, most = program.listing, _size(layout)
     varying = set(listing.inputs[: len(layout.shapes)])
     for equation in listing.equations:
         if any(not isinstance(atom, core.Literal) and atom in varying for atom in equation.invars):
             varying.update(equation.outvars)
-            breadth = max(breadth, largest(equation))
-    return breadth
+            most = max(most, largest(equation))
+    return most

@@ -55,7 +55,7 @@ class LMBMState(NamedTuple):
 def lmbm(
     value_fn: Callable[..., Any] | None = None,
     *,
-    memory: int = settings.MEMORY,
+    memory: int | None = None,
     tol: ArrayLike | None = None,
     max_evaluations: ArrayLike = settings.MAX_EVALUATIONS,
     max_null_steps: ArrayLike = MAX_NULL_STEPS,
@@ -74,7 +74,7 @@ def lmbm(
 
     Args:
         value_fn: The objective, for callers that pass no keywords to `update`.
-        memory: The number of correction pairs kept.
+        memory: The number of correction pairs kept, as in `solve`, but never a full matrix.
         tol: The relative accuracy wanted, as in `solve`.
         max_evaluations: The budget of all updates on one objective.
         max_null_steps: The null steps in one update at which the method stops as `STALLED`.
@@ -101,17 +101,18 @@ def lmbm(
     smoothing = settings.flag("smoothing", smoothing)
     # `optax.inject_hyperparams` traces every number, but only `init` reads the memory.
     if not is_traced(memory):
-        settings.count("memory", memory)
+        settings.memory_of(memory)
     if not is_traced(max_null_steps):
         max_null_steps = min(settings.count("max_null_steps", max_null_steps), 2**30)
 
     def task_for(frame: Frame, layout: Layout, epsilon: float) -> Task:
         box = box_of(bounds, frame, layout)
-        return settings.task_of(tol, max_evaluations, box, options, layout.dtype, epsilon)
+        task = settings.task_of(tol, max_evaluations, box, options, layout.dtype, epsilon)
+        return settings.with_metric(task, layout.size, memory, may_be_full=False)
 
     def init(params: PyTree) -> Any:
         variables, frame = _separate(params)
-        layout, capacity = layout_of(variables), settings.count("memory", memory)
+        layout, capacity = layout_of(variables), settings.memory_of(memory)
         types = [jnp.finfo(dtype) for dtype in layout.dtypes]
         task = task_for(frame, layout, max(float(each.eps) for each in types))
         return LMBMState(

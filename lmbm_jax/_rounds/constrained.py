@@ -22,86 +22,81 @@ from lmbm_jax._rounds import course as courses
 from lmbm_jax._rounds import sizes as sizing
 from lmbm_jax._rounds import state as states
 from lmbm_jax._rounds.course import Course
-from lmbm_jax._run import driver, relay
-from lmbm_jax._run import history as histories
+from lmbm_jax._run import compiling, driver, outcome, relay
 from lmbm_jax._run.pilot import Pilot
 from lmbm_jax._run.unconstrained import Unconstrained
 from lmbm_jax._solution import Solution
-from lmbm_jax._status import Status, is_status
+from lmbm_jax._status import Counts, Status, is_status, read
 from lmbm_jax._task import Best, Count, Value
 from lmbm_jax._watching import Snapshot
 
 
-class _Compiled:
-    """JAX keeps a compiled program as long as its function lives, so these are made anew."""
+class _Pieces:
+    """For one program, with which they are let go."""
 
-    def __init__(self) -> None:
-        self.begin, self.loop = jax.jit(partial(courses.begin)), jax.jit(partial(courses.loop))
-        self.inspect = jax.jit(partial(courses.inspect))
-        self.restarted = jax.jit(partial(courses.restarted))
-        self.stop = jax.jit(partial(courses.stop), static_argnums=3)
-        self.snapshot = jax.jit(partial(_snapshot), static_argnums=(2, 3))
-        self.report = jax.jit(partial(_report))
+    def __init__(self, is_light: bool) -> None:
+        jit = partial(compiling.jit, is_light=False)
+        self.begin, self.loop, self.report = jit(courses.begin), jit(courses.loop), jit(_report)
+        self.stop = jit(courses.stop, static_argnums=3)
+        self.snapshot = jit(_snapshot, static_argnums=(2, 3))
+        self.inspect = compiling.jit(courses.inspect, is_light)
+        self.restarted = compiling.jit(courses.restarted, is_light)
 
 
-_compiled: Recent[Program, _Compiled] = Recent(CAPACITY)
+_pieces: Recent[Program, _Pieces] = Recent(CAPACITY)
+_task_of = jax.jit(states.task_of)
 
 
 class Constrained(Pilot[Course]):
     @cached_property
-    def _compiled(self) -> _Compiled:
-        return _compiled.get(self.problem.objective.program, _Compiled)
+    def _pieces(self) -> _Pieces:
+        objective = self.problem.objective
+        return _pieces.get(objective.program, lambda: _Pieces(driver.is_light(objective)))
 
     @cached_property
     def _driver(self) -> driver.Driver:
-        return driver.Driver(self.problem.objective, self.problem.task, self.in_place)
+        return driver.Driver(self.problem.objective, self.in_place)
 
     def begin(self, variables: list[Array]) -> Course:
-        return self._compiled.begin(self.problem, variables)
+        return self._pieces.begin(self.problem, variables)
 
     def with_both(self, run: Course) -> Course:
         return replace(run, run=relay.with_both(self.problem.task, run.run))
 
     def advance(self, run: Course, limit: Count | np.int32) -> Course:
-        problem, compiled = self.problem, self._compiled
-        if not driver.is_on_host(run, problem):
+        problem, pieces = self.problem, self._pieces
+        if not driver.is_on_host(run, problem, limit):
             structure = None if problem.slots is None else self._driver.structure
             problem = replace(problem, objective=driver.behind_barrier(problem.objective))
-            return compiled.loop(problem, structure, run, limit)
-        status, evaluations, _ = self.counts(run)
-        while status is Status.RUNNING and evaluations < limit:
-            rounds = run.rounds
-            earlier, look = int(rounds.evaluations), int(rounds.look)
-            budget = np.int32(int(problem.task.max_evaluations) - earlier - states.RESERVE)
-            self._driver.objective = courses.objective_of(problem).with_terms(rounds.terms)
-            self._driver.task = replace(problem.task, max_evaluations=budget)
-            inner = self._driver.advance(run.run, np.int32(min(look, int(limit) - earlier)))
-            run, (status, evaluations, _) = Course(inner, rounds), driver.counts(inner)
-            if status is not Status.RUNNING or evaluations >= look:
-                rounds, is_new, x = compiled.inspect(problem, run.without_pairs())
+            return pieces.loop(problem, structure, run, limit)
+        while (counts := self.counts(run)).is_running and counts.evaluations < read(limit):
+            rounds, look = run.rounds, read(run.rounds.look)
+            objective = courses.objective_of(problem).with_terms(rounds.terms)
+            pause = np.int32(min(look, read(limit) - read(rounds.evaluations)))
+            inner = self._driver.advance(objective, _task_of(problem.task, rounds), run.run, pause)
+            run, counts = Course(inner, rounds), driver.counts(inner)
+            if not counts.is_running or counts.evaluations >= look:
+                rounds, is_new, x = pieces.inspect(problem, run.without_pairs())
                 run = Course(inner, rounds).counted_on()
-                run = compiled.restarted(problem, run.without_pairs(), x) if is_new else run
-            status, evaluations, _ = self.counts(run)
+                run = pieces.restarted(problem, run.without_pairs(), x) if is_new else run
         return run
 
-    def counts(self, run: Course) -> tuple[Status, int, int]:
-        rounds, (_, evaluations, steps) = run.rounds, driver.counts(run.run)
-        status = Status(int(rounds.status))
-        return status, int(rounds.evaluations) + evaluations, int(rounds.iterations) + steps
+    def counts(self, run: Course) -> Counts:
+        return run.rounds.counts(driver.counts(run.run))
 
     def stop(self, run: Course, now: Flag | np.bool_, status: Status) -> Course:
-        return self._compiled.stop(self.problem, run, now, status)
+        return self._pieces.stop(self.problem, run, now, status)
 
     def value(self, run: Course) -> Value:
         return courses.objective_of(self.problem).look(run.position.x)[0].value
 
     def snapshot(self, run: Course, with_x: bool, with_value: bool) -> Snapshot:
-        return self._compiled.snapshot(self.problem, run, with_x, with_value)
+        return self._pieces.snapshot(self.problem, run, with_x, with_value)
 
     def report(self, run: Course, source: Problem | None = None, ties: bool = False) -> Solution:
         run = run.without_pairs()
         if source is None:
-            return self._compiled.report(self.problem, run, None)
+            return self._pieces.report(self.problem, run, None)
         rounds, kept = run.rounds, run.rounds.kept
         objective = courses.objective_of(source).with_terms(rounds.terms)
         converged = is_status(run.status, Status.CONVERGED)
@@ -112,7 +107,7 @@ class Constrained(Pilot[Course]):
         setting = courses.setting_of(self.problem)
         holds = (rounds.terms.share > 0) & ~states.broken(setting, rounds, kept.look).any()
         best = jax.tree.map(with_slope, found, nan_unless(holds, best))
-        return self._compiled.report(source, run, best)
+        return self._pieces.report(source, run, best)
 
 
 def pilot_of(problem: Problem, in_place: bool = False) -> Pilot[Any]:
@@ -121,39 +116,29 @@ def pilot_of(problem: Problem, in_place: bool = False) -> Pilot[Any]:
 
 
 def _snapshot(problem: Problem, course: Course, with_x: bool, with_value: bool) -> Snapshot:
-    x = problem.given.layout.unpack(course.position.x) if with_x else None
     value = Constrained(problem).value(course) if with_value else None
-    return Snapshot(x, value, course.iterations, course.evaluations)
+    return outcome.seen(problem, course, with_x, value)
 
 
 def _report(problem: Problem, course: Course, best: Best | None) -> Solution:
-    objective, given = courses.objective_of(problem), problem.given
-    run, rounds = course.run, course.rounds
-    look, aux, evaluations = rounds.kept.look, [], course.evaluations
-    x, value = best.x if best else rounds.kept.x, best.value if best else look.value
+    objective, given, rounds = courses.objective_of(problem), problem.given, course.rounds
+    look, aux = rounds.kept.look, []
+    best = best or Best(rounds.kept.x, look.value)
     if isinstance(problem.final, Penalized):
-        (look, aux), evaluations = problem.final.look(x), evaluations + 1
-        value = with_slope(jax.lax.stop_gradient(look.value), value.astype(look.value.dtype))
+        look, aux = problem.final.look(best.x)
+        value = with_slope(jax.lax.stop_gradient(look.value), best.value.astype(look.value.dtype))
+        best = Best(best.x, value)
     look = jax.lax.stop_gradient(look)
     broken = states.at_fault(courses.setting_of(problem), rounds, look)
     broken = jnp.where(is_status(course.status, Status.INVALID_BOUNDS), ~objective.is_valid, broken)
-    hinges = sum(limit.size for limit in objective.limits)
-    return Solution(
-        x=given.layout.unpack(x),
-        fun=value.astype(given.value_dtype),
-        nit=course.iterations,
-        nfev=evaluations,
-        nhev=rounds.products + run.products,
+    solution = replace(
+        outcome.summary(given.layout, given.value_dtype, course, best, rounds.kept.error),
+        nfev=course.evaluations + int(problem.final is not None),
         aux=aux,
-        history=None if run.history is None else histories.padded(run.history),
-        error_estimate=rounds.kept.error,
-        _violation=sizing.largest(look.excess),
         multipliers=objective.roster.fill(rounds.multipliers),
-        _code=course.status,
-        _is_limited=rounds.is_limited,
+        _violation=sizing.largest(look.excess),
         _broken=broken,
-        kinks=max(objective.program.kinks - hinges, 0) if problem.slots else 0,
-        _is_single=problem.task.epsilon > 1e-10,
-        _hidden=() if objective.jac else objective.program.hidden,
         _names=objective.roster.names,
     )
+    hinges = sum(limit.size for limit in objective.limits)
+    return outcome.described(problem, solution, max(objective.program.kinks - hinges, 0))

@@ -56,6 +56,18 @@ class Course(eqx.Module):
     def evaluations(self) -> Count:
         return self.rounds.evaluations + self.run.evaluations
 
+    @property
+    def products(self) -> Count:
+        return self.rounds.products + self.run.products
+
+    @property
+    def is_limited(self) -> Flag:
+        return self.rounds.is_limited
+
+    @property
+    def history(self) -> histories.History | None:
+        return self.run.history
+
     def without_pairs(self) -> "Course":
         """For what does not take steps, so that it neither copies them nor compiles twice."""
         return replace(self, run=relay.without_pairs(self.run))
@@ -80,7 +92,7 @@ def setting_of(problem: Problem) -> Setting:
 
 def present(problem: Problem, rounds: Rounds) -> tuple[Penalized, Task]:
     """What the engines are given in this round."""
-    task = replace(problem.task, max_evaluations=states.budget(setting_of(problem), rounds))
+    task = states.task_of(problem.task, rounds)
     return objective_of(problem).with_terms(rounds.terms), task
 
 
@@ -119,7 +131,7 @@ def inspect(problem: Problem, course: Course) -> tuple[Rounds, Flag, Vector]:
     objective, smooth = objective_of(problem).with_terms(rounds.terms), run.smooth
     seen, looks = _progress(problem, course)
     x, look, rounds = seen.x, seen.look, replace(rounds, evaluations=rounds.evaluations + looks)
-    left = states.budget(setting, rounds) + states.RESERVE - run.evaluations
+    left = problem.task.max_evaluations - rounds.evaluations - run.evaluations
 
     def find_multipliers() -> tuple[Array, ...]:
         if smooth is None:
@@ -198,7 +210,7 @@ def _progress(problem: Problem, course: Course) -> tuple[Progress, Count]:
     """Also the evaluations that this took."""
     run, rounds, setting = course.run, course.rounds, setting_of(problem)
     objective, task = present(problem, rounds)
-    best, error, one = run.best, relay.error_estimate(objective, run), jnp.int32(1)
+    best, error, one = run.best, relay.error_estimate(run, objective.is_transparent), jnp.int32(1)
     look = objective.look(best.x)[0]
     seen = Progress(best.x, look, run.status, error, run.is_limited, run.evaluations)
     if (smooth := run.smooth) is None or not objective.is_transparent:

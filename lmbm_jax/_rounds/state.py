@@ -15,7 +15,7 @@ from lmbm_jax._call.constraints import Sided, Signs
 from lmbm_jax._call.terms import Look, Softness, Terms
 from lmbm_jax._rounds import sizes as sizing
 from lmbm_jax._rounds.sizes import Sizes, Tolerances
-from lmbm_jax._status import Code, Status, first_of, is_status
+from lmbm_jax._status import Code, Counts, Status, counts_of, first_of, is_status
 from lmbm_jax._task import Count, Task, Value
 
 # The width of a soft penalty times its weight, as a share of the size of f.
@@ -87,6 +87,11 @@ class Rounds(eqx.Module):
     def is_running(self) -> Flag:
         return is_status(self.status, Status.RUNNING)
 
+    def counts(self, present: Counts) -> Counts:
+        """With those of this round's engines."""
+        status, evaluations, steps = counts_of(self)
+        return Counts(status, evaluations + present.evaluations, steps + present.iterations)
+
 
 def init(setting: Setting, x: Vector, here: Look, sizes: Sizes, evaluations: Count) -> Rounds:
     size = jnp.where(sizes.value > 0, sizes.value, jnp.abs(here.value).astype(sizes.value.dtype))
@@ -146,9 +151,9 @@ def height(rounds: Rounds) -> Value:
     return jnp.where(is_later, value + rounds.sizes.value.astype(value.dtype), jnp.inf)
 
 
-def budget(setting: Setting, rounds: Rounds) -> Count:
+def task_of(task: Task, rounds: Rounds) -> Task:
     """Of this round's engines."""
-    return setting.task.max_evaluations - rounds.evaluations - RESERVE
+    return replace(task, max_evaluations=task.max_evaluations - rounds.evaluations - RESERVE)
 
 
 def tolerances(setting: Setting, rounds: Rounds) -> Tolerances:

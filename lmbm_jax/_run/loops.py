@@ -18,7 +18,8 @@ from lmbm_jax._run.relay import Run
 from lmbm_jax._smooth import review
 from lmbm_jax._smooth import step as smooth_steps
 from lmbm_jax._smooth.state import Next, State, with_new_pairs, with_pairs
-from lmbm_jax._status import Kind, Status, is_status
+from lmbm_jax._smooth.step import Means
+from lmbm_jax._status import Code, Kind, Status, is_status
 from lmbm_jax._task import Count, Report, Task
 
 Staged = tuple[State, History | None]
@@ -52,46 +53,49 @@ def by_turns(objective: Objective, structure: Structure, task: Task, run: Run) -
 def stages(
     objective: Objective, structure: Structure, task: Task, start: Staged, limit: Count
 ) -> Staged:
-    """It also ends where it needs more of the structure than it was given.
+    """It also ends where it needs a form, or pairs, that it was not given.
 
     Under `vmap`, lanes wait for each other at each review.
     """
-    form, patience, is_read = structure
-
-    def may_step(state: State) -> Flag:
-        return smooth_steps.can_step(form, state) & (state.evaluations < limit)
 
     def may_look(state: State) -> Flag:
         """A review belongs to the step before it, whatever the limit."""
-        is_due = (state.next == Next.REVIEW) & (is_read | (state.stage.steps < patience))
-        is_due |= (state.next <= Next.PROBE) & (state.evaluations < limit)
-        return state.is_running & is_due
+        is_due = (state.next <= Next.PROBE) & (state.evaluations < limit)
+        return state.is_running & (is_due | (state.next == Next.REVIEW))
+
+    def look(state: State, history: History | None) -> Staged:
+        new = review.review(objective, task, state, jnp.asarray(structure.patience))
+        return new, history and reviewed(objective, history, state.next, new)
+
+    def run_stage(staged: Staged) -> Staged:
+        state, history = steps(objective, structure.form, task, staged, limit)
+        bare = with_pairs(state, None), history
+        kept, history = when(may_look(state), lambda: look(*bare), bare)
+        return with_pairs(kept, state.memory.pairs), history
+
+    def goes_on(staged: Staged) -> Flag:
+        return any_lane(_may_step(structure.form, staged[0], limit) | may_look(staged[0]))
+
+    return lax.while_loop(goes_on, run_stage, start)
+
+
+def steps(objective: Objective, means: Means, task: Task, start: Staged, limit: Count) -> Staged:
+    """Up to the next review."""
 
     def step(old: Staged) -> Staged:
-        state, history = smooth_steps.step(objective, form, task, old[0]), old[1]
-        if history is not None:
-            history = _recorded(objective, history, state)
+        state = smooth_steps.step(objective, means, task, old[0])
+        history = old[1] and _recorded(objective, old[1], state)
         # A lane that waits only writes to its spare slot. So the pairs are exempt from the
         # selection, which would copy them.
         bare = [(with_pairs(each[0], None), each[1]) for each in ((state, history), old)]
-        kept, history = in_lanes(may_step(old[0]), *bare)
+        kept, history = in_lanes(_may_step(means, old[0], limit), *bare)
         return with_pairs(kept, state.memory.pairs), history
 
-    def look(old: Staged) -> Staged:
-        state, history = review.review(objective, task, old[0], jnp.asarray(patience)), old[1]
-        if history is not None:
-            history = _reviewed(objective, history, old[0], state)
-        return state, history
+    return lax.while_loop(lambda each: any_lane(_may_step(means, each[0], limit)), step, start)
 
-    def run_stage(staged: Staged) -> Staged:
-        state, history = lax.while_loop(lambda each: any_lane(may_step(each[0])), step, staged)
-        bare = with_pairs(state, None), history
-        kept, history = when(may_look(state), lambda: look(bare), bare)
-        return with_pairs(kept, state.memory.pairs), history
 
-    return lax.while_loop(
-        lambda each: any_lane(may_step(each[0]) | may_look(each[0])), run_stage, start
-    )
+def _may_step(means: Means, state: State, limit: Count) -> Flag:
+    return smooth_steps.can_step(means, state) & (state.evaluations < limit)
 
 
 def bundle(objective: Objective, task: Task, run: Run, limit: Count) -> Run:
@@ -125,14 +129,13 @@ def _recorded(objective: Objective, history: History, state: State) -> History:
     return histories.record(history, value, state.evaluations, state.report, *measures)
 
 
-def _reviewed(objective: Objective, history: History, old: State, new: State) -> History:
+def reviewed(objective: Objective, history: History, done: Code, new: State) -> History:
     """The first evaluation gets a row, and so does the return from the copies to f itself."""
     zero = jnp.zeros_like(new.report.gain)
-    has_row = (old.next == Next.EVALUATE) | ((new.next == Next.END) & (objective.sites > 0))
+    has_row = (done == Next.EVALUATE) | ((new.next == Next.END) & (objective.sites > 0))
     measures = new.evidence.decrement, new.estimate.error, zero
     report = Report(jnp.int32(Kind.RESTART), zero, zero)
     value = objective.own_value(new.x, lambda: new.value)
     added = histories.record(history, value, new.evaluations, report, *measures)
-    is_probe = old.next == Next.PROBE
-    counted = histories.recount(history, new.evaluations, ~is_probe)
+    counted = histories.recount(history, new.evaluations, done != Next.PROBE)
     return when(has_row, lambda: added, counted)

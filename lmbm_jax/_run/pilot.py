@@ -17,7 +17,7 @@ from lmbm_jax._call.variables import Frame
 from lmbm_jax._run.driver import is_on_host
 from lmbm_jax._run.relay import Runs
 from lmbm_jax._solution import Solution
-from lmbm_jax._status import Status
+from lmbm_jax._status import Counts, Status
 from lmbm_jax._task import Count, Value
 from lmbm_jax._watching import Snapshot, Watcher
 
@@ -42,8 +42,8 @@ class Pilot(abc.ABC, Generic[R]):
         """Take steps until the run ends, or has made `limit` evaluations or more."""
 
     @abc.abstractmethod
-    def counts(self, run: R) -> tuple[Status, int, int]:
-        """The status, evaluations and iterations, with no work on the device."""
+    def counts(self, run: R) -> Counts:
+        """With no work on the device."""
 
     @abc.abstractmethod
     def stop(self, run: R, now: Flag | np.bool_, status: Status) -> R: ...

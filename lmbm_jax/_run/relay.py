@@ -57,6 +57,15 @@ class Runs(Protocol):
     @property
     def evaluations(self) -> Count: ...
 
+    @property
+    def products(self) -> Count: ...
+
+    @property
+    def is_limited(self) -> Flag: ...
+
+    @property
+    def history(self) -> History | None: ...
+
 
 class Run(eqx.Module):
     """All that changes from step to step."""
@@ -150,7 +159,8 @@ def begin(
     if slots is None:
         state = engine.init(x, task, memory, dtype)
         return Run(None, replace(state, x=x, best=replace(state.best, x=x), status=status), history)
-    return Run(replace(smooth_states.init(x, memory, dtype, slots), status=status), None, history)
+    smooth = smooth_states.init(x, memory, dtype, slots, task.starts_small)
+    return Run(replace(smooth, status=status), None, history)
 
 
 def is_due(smooth: smooth_states.State) -> Flag:
@@ -216,7 +226,8 @@ def handed_back(
 
 
 def _successor(task: Task, smooth: smooth_states.State) -> engine.State:
-    capacity = Run(smooth, None, None).capacity
+    """What the stages could not finish is past the early steps that few pairs serve."""
+    capacity, task = Run(smooth, None, None).capacity, replace(task, starts_small=False)
     state = engine.init(smooth.best.x, task, capacity, smooth.value.dtype)
     return engine.with_pairs(engine.fallen_from(state, smooth.sizes.start_value), None)
 
@@ -235,8 +246,8 @@ def moved_to(run: Run, x: Vector, is_new: Flag) -> Run:
     return Run(smooth, bundle, run.history)
 
 
-def error_estimate(objective: Objective, run: Run) -> Scalar:
-    if run.smooth is None or not objective.is_transparent:
+def error_estimate(run: Run, is_transparent: bool) -> Scalar:
+    if run.smooth is None or not is_transparent:
         return jnp.full_like(run.position.level, jnp.inf)
     return accuracy.error_at(run.smooth.estimate, run.best.value)
 

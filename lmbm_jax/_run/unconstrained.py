@@ -13,7 +13,7 @@ from lmbm_jax._run import driver, outcome, relay
 from lmbm_jax._run.pilot import Pilot
 from lmbm_jax._run.relay import Run
 from lmbm_jax._solution import Solution
-from lmbm_jax._status import Status, is_status
+from lmbm_jax._status import Counts, Status, is_status
 from lmbm_jax._task import Count, Value
 from lmbm_jax._watching import Snapshot
 
@@ -23,7 +23,7 @@ _stop = jax.jit(relay.stop, static_argnums=3)
 class Unconstrained(Pilot[Run]):
     @cached_property
     def _driver(self) -> driver.Driver:
-        return driver.Driver(self.problem.objective, self.problem.task, self.in_place)
+        return driver.Driver(self.problem.objective, self.in_place)
 
     def begin(self, variables: list[Array]) -> Run:
         return outcome.begin(self.problem, variables)
@@ -32,12 +32,12 @@ class Unconstrained(Pilot[Run]):
         return relay.with_both(self.problem.task, run)
 
     def advance(self, run: Run, limit: Count | np.int32) -> Run:
-        return self._driver.advance(run, limit)
+        return self._driver.advance(self.problem.objective, self.problem.task, run, limit)
 
     def finish(self, run: Run) -> Run:
-        return self._driver.finish(run)
+        return self._driver.finish(self.problem.objective, self.problem.task, run)
 
-    def counts(self, run: Run) -> tuple[Status, int, int]:
+    def counts(self, run: Run) -> Counts:
         return driver.counts(run)
 
     def stop(self, run: Run, now: Flag | np.bool_, status: Status) -> Run:

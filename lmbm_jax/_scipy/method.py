@@ -2,7 +2,6 @@
 
 import contextlib
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -19,8 +18,8 @@ from lmbm_jax._call.settings import (
     count,
     flag,
     memory_of,
-    suits_full_matrix,
     task_of,
+    with_metric,
 )
 from lmbm_jax._messages import message_of
 from lmbm_jax._options import Options
@@ -121,8 +120,7 @@ def scipy_method(
     task_for(_DOUBLE)  # faults in the settings come before any call of `fun`
 
     def opaque(call: Callable[[Numbers], Point], first: Point, epsilon: float) -> Stepper:
-        is_full = suits_full_matrix(start.size, memory, options)
-        task = replace(task_for(epsilon), full_matrix=is_full)
+        task = with_metric(task_for(epsilon), start.size, memory, may_be_full=True)
         if rules:
             return OpaqueRounds(call, first, rules, task, capacity)
         return Opaque(call, first, task, capacity)

@@ -15,7 +15,7 @@ from lmbm_jax._call.objective import Objective
 from lmbm_jax._call.problem import Problem
 from lmbm_jax._rounds.constrained import pilot_of
 from lmbm_jax._run import relay
-from lmbm_jax._status import Status
+from lmbm_jax._status import Counts, Status, counts_of
 from lmbm_jax._task import Task, Value
 
 Numbers = Float[np.ndarray, " n"]
@@ -42,9 +42,7 @@ class Stepper(Protocol):
     @property
     def epsilon(self) -> float: ...
 
-    def counts(self) -> tuple[Status, int, int]:
-        """The status, evaluations and iterations."""
-        ...
+    def counts(self) -> Counts: ...
 
     def step(self) -> None: ...
 
@@ -72,9 +70,8 @@ class Opaque:
             self.state, self._search, self._point = _begin(first.x, task, memory, height)
         self._take(first)
 
-    def counts(self) -> tuple[Status, int, int]:
-        state = self.state
-        return Status(int(state.status)), int(state.evaluations), int(state.iterations)
+    def counts(self) -> Counts:
+        return counts_of(self.state)
 
     def step(self) -> None:
         while not self._take(self._evaluate(np.array(self._point[0]))):
@@ -110,12 +107,12 @@ class Traced:
             self._run = self._pilot.begin(variables)
         self.step()
 
-    def counts(self) -> tuple[Status, int, int]:
+    def counts(self) -> Counts:
         return self._pilot.counts(self._run)
 
     def step(self) -> None:
         with jax.enable_x64(True):
-            self._run = self._pilot.advance(self._run, np.int32(self.counts()[1] + 1))
+            self._run = self._pilot.advance(self._run, np.int32(self.counts().evaluations + 1))
 
     def iterate(self) -> tuple[Numbers, float]:
         with jax.enable_x64(True):
@@ -124,7 +121,7 @@ class Traced:
 
     def ending(self, status: Status) -> Ending:
         with jax.enable_x64(True):
-            if self.counts()[0] is Status.RUNNING:
+            if self.counts().is_running:
                 self._run = self._pilot.stop(self._run, np.True_, status)
             found = jax.device_get(self._pilot.report(self._run))
             point = evaluate(self._pilot.problem.objective, found.x[0])

@@ -1,5 +1,6 @@
 """The rounds of a constrained run, for functions that are only ever called."""
 
+import functools
 import itertools
 from collections.abc import Callable
 from dataclasses import replace
@@ -20,7 +21,7 @@ from lmbm_jax._rounds.state import Rounds, Setting
 from lmbm_jax._rounds.verdict import Progress
 from lmbm_jax._scipy.constraints import Rule
 from lmbm_jax._scipy.on_host import Ending, Numbers, Opaque, Point
-from lmbm_jax._status import Status
+from lmbm_jax._status import Counts, Status, read
 from lmbm_jax._task import Task, Value
 
 
@@ -43,7 +44,7 @@ class OpaqueRounds:
         pairs = [(rule.lower, rule.upper) for rule in rules]
         self._ends = ends_of(pairs, [rule.name for rule in rules], values)
         self._setting = Setting(task, self._ends.limits, self._ends.signs, True)
-        self._best = self._latest = first, self._look(first)
+        self._best = self._latest = first, self._look(first, values)
         probes = min(sizing.PROBES, self._budget - 1) * bool(np.isfinite(first.value))
         here = self._best[1]
         sizes = self._sizes(first.x, _call(sizing.guessed, (first.x,)), here, probes)
@@ -52,18 +53,16 @@ class OpaqueRounds:
         )
         self._open(first.x)
 
-    def counts(self) -> tuple[Status, int, int]:
-        rounds, (_, evaluations, steps) = self._rounds, self._own_counts()
-        status = Status(int(rounds.status))
-        return status, int(rounds.evaluations) + evaluations, int(rounds.iterations) + steps
+    def counts(self) -> Counts:
+        return self._rounds.counts(self._own_counts())
 
     def step(self) -> None:
         assert self._run is not None
-        if self._own_counts()[0] is Status.RUNNING:
+        if self._own_counts().is_running:
             self._run.step()
-        status, evaluations, _ = self._own_counts()
-        if status is not Status.RUNNING or evaluations >= int(self._rounds.look):
-            self._inspect(status)
+        own = self._own_counts()
+        if not own.is_running or own.evaluations >= read(self._rounds.look):
+            self._inspect(own.status)
 
     def iterate(self) -> tuple[Numbers, float]:
         """A line search may end at another point than the last that it tried."""
@@ -72,7 +71,7 @@ class OpaqueRounds:
         return x, (next(known, None) or self._evaluate(x)).value
 
     def ending(self, status: Status) -> Ending:
-        if self.counts()[0] is Status.RUNNING:
+        if self.counts().is_running:
             self._inspect(status)
         rounds, names = self._rounds, [rule.name for rule in self._rules]
         broken = _call(states.at_fault, self._setting, rounds, rounds.kept.look)
@@ -83,14 +82,13 @@ class OpaqueRounds:
             multipliers=list(map(np.array, rounds.multipliers)),
         )
 
-    def _own_counts(self) -> tuple[Status, int, int]:
-        return (Status.RUNNING, 0, 0) if self._run is None else self._run.counts()
+    def _own_counts(self) -> Counts:
+        return Counts(Status.RUNNING, 0, 0) if self._run is None else self._run.counts()
 
     def _open(self, x: Numbers) -> None:
-        if int(self._rounds.status) == Status.RUNNING:
+        if read(self._rounds.status) == Status.RUNNING:
             self._lowest = np.inf
-            budget = np.int32(self._budget - int(self._rounds.evaluations) - states.RESERVE)
-            task = replace(self._setting.task, max_evaluations=budget)
+            task = _call(states.task_of, self._setting.task, self._rounds)
             height = float(_call(states.height, self._rounds))
             self._run = Opaque(self._penalized, self._penalized(x), task, self._memory, height)
 
@@ -115,15 +113,15 @@ class OpaqueRounds:
         if start is not None:
             self._open(np.array(start[0]))
 
-    def _look(self, point: Point) -> Look:
-        def excess(rule: Rule, signs: tuple[int, ...], limits: Any) -> Any:
-            values = rule.values(point.x)
+    def _look(self, point: Point, known: list[Numbers] | None = None) -> Look:
+        def excess(rule: Rule, values: Numbers, signs: tuple[int, ...], limits: Any) -> Any:
             if values.shape != limits.shape[1:]:
                 raise ValueError(f"The function of `{rule.name}` has changed its number of values.")
             return np.multiply.outer(signs, values) - limits
 
         value: Any = np.float64(point.value)
-        return Look(value, tuple(map(excess, self._rules, *self._ends[:2])))
+        rows = known or [rule.values(point.x) for rule in self._rules]
+        return Look(value, tuple(map(excess, self._rules, rows, *self._ends[:2])))
 
     def _penalized(self, x: Numbers) -> Point:
         point, terms = self._evaluate(x), self._rounds.terms
@@ -147,9 +145,12 @@ class OpaqueRounds:
         return sizes
 
 
+_compiled = functools.cache(jax.jit)
+
+
 def _call(function: Callable[..., Any], *arguments: Any) -> Any:
     with jax.enable_x64(True):
-        return jax.jit(function)(*arguments)
+        return _compiled(function)(*arguments)
 
 
 def _terms_at(setting: Setting, terms: Terms, look: Look) -> tuple[Value, Any]:

@@ -2,7 +2,6 @@
 
 import jax.numpy as jnp
 
-from lmbm_jax._algebra import vector
 from lmbm_jax._algebra.vector import Flag, Scalar, ratio
 from lmbm_jax._smooth.line_search import PICKY_TRIALS, Line
 from lmbm_jax._smooth.newton import Direction
@@ -52,7 +51,7 @@ def _left_to_gain(stage: Stage) -> Scalar:
     return jnp.where((stage.steps > window) & (earlier > 2 * recent), left, jnp.inf)
 
 
-def is_review_due(state: State, task: Task) -> Flag:
+def is_review_due(state: State, task: Task, size: Scalar) -> Flag:
     stage, decrement = state.stage, state.evidence.decrement
     return (
         (jnp.isfinite(decrement) & (decrement <= stage.wanted))
@@ -60,7 +59,7 @@ def is_review_due(state: State, task: Task) -> Flag:
         | (stage.steps >= stage.look)
         | ~jnp.isfinite(state.value)
         | is_spent(state, task)
-        | is_unbounded(state)
+        | is_unbounded(state, size)
     )
 
 
@@ -72,10 +71,11 @@ def is_spent(state: State, task: Task) -> Flag:
     return state.evaluations >= task.max_evaluations - REVIEW
 
 
-def is_unbounded(state: State) -> Flag:
+def is_unbounded(state: State, size: Scalar) -> Flag:
+    """`size` is the norm of x."""
     sizes, dtype = state.sizes, state.stage.level.dtype
     is_known = jnp.isfinite(state.value)
     fall = jnp.where(is_known, sizes.start_value - jnp.where(is_known, state.value, 0), 0)
     fall = fall.astype(dtype)
     height = jnp.maximum(jnp.abs(sizes.start_value).astype(dtype), sizes.variation)
-    return has_run_off(vector.norm(state.x), sizes.length, fall, height)
+    return has_run_off(size, sizes.length, fall, height)

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
@@ -53,6 +54,8 @@ class Search(NamedTuple):
     point: Vector
     value: Value
     gradient: Vector
+    length: Scalar  # of the step
+    size: Scalar  # of the point
 
 
 def run(oracle: Oracle, line: Line) -> Search:
@@ -65,9 +68,8 @@ def run(oracle: Oracle, line: Line) -> Search:
         moved = each(lambda x, d: x + search.step_size * d, line.x, line.direction)
         point = boxes.clip(line.box, moved)
         value, gradient = oracle(point)
-        probe, moves = _probe(line, search.step_size, point, value, gradient)
-        search = search._replace(gain=probe.gain, point=point, value=value, gradient=gradient)
-        return _judge(line, search, probe, moves, longest)
+        search = search._replace(point=point, value=value, gradient=gradient)
+        return _judge(line, *_probe(line, search), longest)
 
     start = Search(
         outcome=first_of((line.trials > 0, Kind.SEARCHING), default=Kind.FAILED),
@@ -79,14 +81,16 @@ def run(oracle: Oracle, line: Line) -> Search:
         point=vector.zeros_like(line.x),
         value=line.value,
         gradient=vector.zeros_like(line.x),
+        length=zero,
+        size=zero,
     )
     return lax.while_loop(lambda search: search.outcome == Kind.SEARCHING, try_point, start)
 
 
-def _probe(
-    line: Line, t: Scalar, point: Vector, value: Value, gradient: Vector
-) -> tuple[Probe, Flag]:
+@jax.jit
+def _probe(line: Line, search: Search) -> tuple[Search, Probe]:
     """A point where anything is not finite has a gain of −inf."""
+    t, point, value, gradient = search.step_size, search.point, search.value, search.gradient
     step, direction = vector.subtract(point, line.x), line.direction
     if line.box is not None:
 
@@ -94,9 +98,12 @@ def _probe(
             return jnp.where(((d < 0) & (y <= lower)) | ((d > 0) & (y >= upper)), 0, d)
 
         direction = each(unless_stopped, direction, point, line.box.lower, line.box.upper)
-    is_finite = jnp.isfinite(value) & jnp.isfinite(dot(gradient, gradient))
+    slope, square, *squares = vector.dots(
+        (direction, gradient), (gradient, gradient), (step, step), (point, point)
+    )
+    is_finite = jnp.isfinite(value) & jnp.isfinite(square)
     gain = jnp.where(line.is_restart, 0, line.value) - jnp.where(is_finite, value, 0)
-    gain, slope = gain.astype(t.dtype), dot(direction, gradient)
+    gain = gain.astype(t.dtype)
     if (barrier := line.barrier) is not None:
         rise, push = when(
             barrier.weight > 0,
@@ -110,12 +117,14 @@ def _probe(
     by_slopes = -t * (line.slope + slope) / 2
     is_hidden = jnp.maximum(jnp.abs(gain), by_slopes) <= line.noise
     is_hidden |= (slope < 0) & (gain <= 0) & (jnp.maximum(-gain, by_slopes) <= line.slack)
-    gain = jnp.where(is_hidden, by_slopes, gain)
-    return Probe(t, jnp.where(is_finite, gain, -jnp.inf), slope), dot(step, step) > 0
+    gain = jnp.where(is_finite, jnp.where(is_hidden, by_slopes, gain), -jnp.inf)
+    length, size = map(jnp.sqrt, squares)
+    return search._replace(gain=gain, length=length, size=size), Probe(t, gain, slope)
 
 
-def _judge(line: Line, search: Search, probe: Probe, moves: Flag, longest: Scalar) -> Search:
-    trials, t, fall = search.trials + 1, probe.step_size, -line.slope
+@jax.jit
+def _judge(line: Line, search: Search, probe: Probe, longest: Scalar) -> Search:
+    trials, t, fall, moves = search.trials + 1, probe.step_size, -line.slope, search.length > 0
     descends = moves & (probe.gain > 0) & (probe.gain >= SUFFICIENT * t * fall)
     is_lower = descends & (probe.gain >= search.lower.gain - line.noise)
     is_short = (is_lower & (probe.slope < 0)) | ~moves

@@ -10,11 +10,15 @@ from lmbm_jax._algebra import box as boxes
 from lmbm_jax._algebra.branching import choose
 from lmbm_jax._algebra.vector import Flag, Scalar, Vector, each, ratio
 from lmbm_jax._smooth import accuracy
-from lmbm_jax._smooth.state import Copies, State
+from lmbm_jax._smooth.state import Copies, State, within_budget
 from lmbm_jax._task import Best, Count, Task
 
 # The radii that are tried, each smaller than the last by this factor.
 TRIES, CLOSER = 4, 8
+
+
+def applies(copies: Copies, task: Task) -> bool:
+    return copies.has_pins or task.box is not None
 
 
 def pin(copies: Copies, task: Task, state: State) -> State:
@@ -48,7 +52,8 @@ def pin(copies: Copies, task: Task, state: State) -> State:
     cost = (pinned.value - best.value).astype(dtype)
     costlier = replace(state.estimate, value=pinned.value, error=error + cost)
     estimate = choose(cost > 0, costlier, state.estimate)
-    return replace(state, best=pinned, estimate=estimate, evaluations=state.evaluations + tries)
+    state = replace(state, x=pinned.x, value=pinned.value, best=pinned, estimate=estimate)
+    return within_budget(replace(state, evaluations=state.evaluations + tries), task)
 
 
 def _on_bounds(box: boxes.Box, x: Vector, share: Scalar, length: Scalar) -> Vector:

@@ -8,7 +8,8 @@ from lmbm_jax._algebra import box as boxes
 from lmbm_jax._algebra import compact, pairs, scaling, vector
 from lmbm_jax._algebra.box import Box, Free, restrict
 from lmbm_jax._algebra.branching import when
-from lmbm_jax._algebra.pairs import Pair
+from lmbm_jax._algebra.compact import Coefficients
+from lmbm_jax._algebra.pairs import Pair, Passes
 from lmbm_jax._algebra.vector import Flag, Scalar, Vector, dot, each, ratio
 from lmbm_jax._smooth.state import Memory
 
@@ -18,21 +19,30 @@ def direction(
 ) -> tuple[Memory, Vector, Free | None]:
     stored = memory.pairs
     assert stored is not None
-    diagonal = each(lambda h: memory.factor * h, scaling.diagonal(memory.scaling, in_full))
-    free, descent = None, each(lambda h, g: -h * g, diagonal, gradient)
+    products, steps, changes = memory.products, stored.steps, stored.changes
+
+    def scaled(v: Vector) -> Vector:
+        return each(
+            lambda h, v: memory.factor * h * v, scaling.diagonal(memory.scaling, in_full), v
+        )
+
+    free, descent = None, None
     if box is not None:
+        descent = each(jnp.negative, scaled(gradient))
         free = boxes.free_variables(box, x, descent)
         gradient = restrict(free, gradient)
-        memory = replace(memory, projection=vector.project(stored.steps, gradient))
-    steps, changes = stored.steps, stored.changes
-    a = compact.bfgs_on_changes(memory.products, memory.projection)
-    rest = vector.subtract(gradient, vector.combine(a, changes))
-    rest = restrict(free, each(jnp.multiply, diagonal, rest))
-    b = compact.bfgs_on_steps(memory.products, a, vector.project(changes, rest))
-    d = each(lambda v, w: -v - w, rest, vector.combine(b, steps))
-    if box is not None and free is not None:
+
+    def multiply(passes: Passes) -> tuple[Vector, Coefficients]:
+        projection = memory.projection if box is None else passes.project(steps, gradient)
+        a = compact.bfgs_on_changes(products, projection)
+        rest = restrict(free, scaled(vector.subtract(gradient, passes.combine(a, changes))))
+        b = compact.bfgs_on_steps(products, a, passes.project(changes, rest))
+        return each(lambda v, w: -v - w, rest, passes.combine(b, steps)), projection
+
+    d, projection = pairs.reading(products, multiply)
+    if box is not None and free is not None and descent is not None:
         d = boxes.feasible_direction(box, x, free, d, descent)
-    return memory, d, free
+    return replace(memory, projection=projection), d, free
 
 
 def learn(
@@ -49,23 +59,27 @@ def learn(
     assert stored is not None
     old, new = (restrict(free, gradient) for gradient in gradients)
     change = vector.subtract(new, old)
-    pair = Pair(step, change, vector.norm(step), dot(step, change), dot(change, change))
+    step_square, on_step, square, *measures = vector.dots(
+        (step, step), (step, new), (new, new), (step, change), (change, change)
+    )
+    pair = Pair(step, change, jnp.sqrt(step_square), *measures)
     is_convex = is_step & (pair.curvature > epsilon * pair.length * jnp.sqrt(pair.change_square))
     is_convex &= jnp.isfinite(pair.curvature) & (pair.change_square > 0)
 
-    products, projection = memory.products, vector.project(stored.steps, new)
+    products = memory.products
+    projection = pairs.reading(products, lambda passes: passes.project(stored.steps, new))
     of_change = jnp.where(products.is_spare, pair.curvature, projection - memory.projection)
     # UᵀU is of no use with a diagonal that changes.
     of_change = jnp.stack([of_change, jnp.zeros_like(of_change)])
     # The slot seems to depend on what read the memory, so XLA writes in place and afterwards.
     slot = jnp.where(jnp.sum(projection) > jnp.inf, 0, products.spare)
-    learned = scaling.update(memory.scaling, pair, new, dot(new, new), is_convex, free)
+    learned = scaling.update(memory.scaling, pair, new, square, is_convex, free)
     scaled = each(jnp.multiply, scaling.diagonal(learned, in_full), change)
     factor = ratio(pair.curvature, dot(change, scaled))
     return Memory(
         pairs=pairs.write(stored, slot, step, change),
         products=pairs.enter(products, of_change, is_convex, is_convex),
-        projection=jnp.where(products.is_spare, dot(step, new), projection),
+        projection=jnp.where(products.is_spare, on_step, projection),
         scaling=learned,
         factor=jnp.where(is_convex & (factor > 0), factor, memory.factor),
     )

@@ -15,8 +15,8 @@ from lmbm_jax._algebra.conjugate import Operator
 from lmbm_jax._algebra.pairs import Pairs, Products
 from lmbm_jax._algebra.scaling import Scaling
 from lmbm_jax._algebra.vector import Flag, Rows, Scalar, Vector, each, zeros_like
-from lmbm_jax._status import Code, Kind, Status, is_status
-from lmbm_jax._task import Best, Count, Report, Value
+from lmbm_jax._status import Code, Kind, Status, first_of, is_status
+from lmbm_jax._task import Best, Count, Report, Task, Value
 
 Widths = Float[Array, " slots"]
 
@@ -178,7 +178,9 @@ class State(eqx.Module):
         return is_status(self.status, Status.RUNNING) & (self.next != Next.END)
 
 
-def init(x: Vector, capacity: int, value_dtype: DTypeLike, slots: int) -> State:
+def init(
+    x: Vector, capacity: int, value_dtype: DTypeLike, slots: int, starts_small: bool = False
+) -> State:
     """The state before any evaluation. If f has more sites than `slots`, they share widths."""
     zero, count, no = jnp.zeros((), x[0].dtype), jnp.int32(0), jnp.bool_(False)
     unknown, far = jnp.full((), jnp.inf, value_dtype), zero + jnp.inf
@@ -190,7 +192,7 @@ def init(x: Vector, capacity: int, value_dtype: DTypeLike, slots: int) -> State:
         gradient=zeros_like(x),
         previous=x,
         best=Best(x, unknown),
-        memory=Memory(*memory.empty(x, capacity), projection, scaling.empty(x), zero),
+        memory=Memory(*memory.empty(x, capacity, starts_small), projection, scaling.empty(x), zero),
         stage=Stage(widths, zero, zero, zero, zero, zero, count, count, gains, far, count),
         evidence=Evidence(far, no, far, count, count),
         pace=Pace(no, ~no, count, count, count, zero, zero, no),
@@ -210,12 +212,14 @@ def with_pairs(state: State, pairs: Pairs | None) -> State:
 
 
 def with_new_pairs(state: State) -> State:
+    return state if state.memory.pairs is not None else with_pairs(state, new_pairs(state))
+
+
+def new_pairs(state: State) -> Pairs:
     """Rows that are not in use may hold any finite numbers.
 
     These depend on the state, so XLA cannot make them before they are needed.
     """
-    if state.memory.pairs is not None:
-        return state
     slots = state.memory.products.used.shape
 
     def rows(source: Vector) -> Rows:
@@ -223,7 +227,13 @@ def with_new_pairs(state: State) -> State:
             lambda block: lax.broadcast(jnp.isnan(block).astype(block.dtype), slots), source
         )
 
-    return with_pairs(state, Pairs(rows(state.x), rows(state.gradient)))
+    return Pairs(rows(state.x), rows(state.gradient))
+
+
+def within_budget(state: State, task: Task) -> State:
+    """Stopped, if it would go on with no evaluation left."""
+    is_spent = is_status(state.status, Status.RUNNING) & (state.evaluations >= task.max_evaluations)
+    return replace(state, status=first_of((is_spent, Status.MAX_EVALUATIONS), default=state.status))
 
 
 def moved_to(state: State, x: Vector) -> State:

@@ -1,6 +1,7 @@
 """One step on the present copy: a direction, a line search, and what is learned from it."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,112 +9,179 @@ from jax import lax
 from jax.custom_batching import sequential_vmap
 
 from lmbm_jax._algebra import box as boxes
-from lmbm_jax._algebra import scaling, vector
+from lmbm_jax._algebra import pairs, scaling, vector
+from lmbm_jax._algebra.box import Free
 from lmbm_jax._algebra.branching import choose, repeat_once, when
 from lmbm_jax._algebra.forms import Diagonal, Form
 from lmbm_jax._algebra.scaling import Scaling
 from lmbm_jax._algebra.vector import Flag, Scalar, Vector, dot, each
 from lmbm_jax._smooth import accuracy, evidence, line_search, newton, quasi_newton
 from lmbm_jax._smooth.barrier import Barrier
-from lmbm_jax._smooth.line_search import Line
+from lmbm_jax._smooth.line_search import Line, Search
 from lmbm_jax._smooth.newton import Direction
-from lmbm_jax._smooth.state import WINDOW, Copies, Next, Outlook, State
+from lmbm_jax._smooth.state import WINDOW, Copies, Next, Outlook, State, with_pairs
 from lmbm_jax._status import Kind, first_of
-from lmbm_jax._task import Report, Task
+from lmbm_jax._task import Count, Report, Task
 
 # Lanes of a batch take turns at Newton steps from this many variables on, to bound the memory.
 TAKING_TURNS = 256
 
 
-def can_step(form: Form | None, state: State) -> Flag:
-    """Newton steps need a form, and quasi-Newton steps need the state's pairs."""
-    is_next = state.is_running & ((state.next == Next.RESTART) | (state.next == Next.STEP))
-    has_means = jnp.where(state.pace.is_curved, form is not None, state.memory.pairs is not None)
-    return is_next & has_means
+class Prepared(NamedTuple):
+    """A Newton direction that was found beforehand, and serves for one step."""
+
+    direction: Direction
+    scaling: Scaling
+    evaluations: Count  # of the state that it is for
 
 
-def step(copies: Copies, form: Form | None, task: Task, state: State) -> State:
+# What Newton steps need.
+Means = Form | Prepared | None
+
+
+def can_step(means: Means, state: State) -> Flag:
+    """Quasi-Newton steps need the state's pairs."""
+    is_restart, has_means = state.next == Next.RESTART, means is not None
+    if isinstance(means, Prepared):
+        has_means = is_restart | (state.evaluations == means.evaluations)
+    has_means = jnp.where(state.pace.is_curved, has_means, state.memory.pairs is not None)
+    return state.is_running & (is_restart | (state.next == Next.STEP)) & has_means
+
+
+def step(copies: Copies, means: Means, task: Task, state: State) -> State:
     """Assumes `can_step`. A restart only evaluates the copy, where its stage starts."""
-    stage, pace, memory = state.stage, state.pace, state.memory
-    is_restart, has_pairs = state.next == Next.RESTART, memory.pairs is not None
-    is_newton = pace.is_curved & ~is_restart
-    barrier = None if form is None else task.box and Barrier(task.box, stage.barrier, pace.reach)
-    x, previous = repeat_once(
-        is_restart, lambda old: (_start(state, task, barrier), old[0]), (state.x, state.previous)
+    barrier = None if means is None else _barrier(task, state)
+    state, found, free = _opened(task, state, barrier)
+    if means is not None:
+        is_newton = state.pace.is_curved & (state.next != Next.RESTART)
+        found, learned = _newton(copies, means, task, state, is_newton, found)
+        state = replace(state, memory=replace(state.memory, scaling=learned))
+    line = _line(task, state, barrier, found, copies.sites > 0)
+    search = line_search.run(lambda x: copies.smoothed(x, state.stage.widths), line)
+    return _closed(task, state, line, found, free, search)
+
+
+def prepared(copies: Copies, form: Form, task: Task, state: State) -> Prepared:
+    """Assumes that a Newton step is next."""
+    stage, learned, barrier = state.stage, state.memory.scaling, _barrier(task, state)
+    spread: Scalar = jnp.abs(state.value).astype(stage.level.dtype) + accuracy.spread(state)
+    guess = scaling.diagonal(learned, jnp.bool_(True))
+    system = newton.System(
+        state.x, state.gradient, barrier, guess, state.pace.damping, spread, stage.wanted
+    )
+    found, diagonal = newton.direction(copies.curvature(state.x, stage.widths), form, system)
+    return Prepared(found, scaling.of_diagonal(diagonal, learned), state.evaluations)
+
+
+def unprepared(state: State) -> Prepared:
+    """One that serves for no step."""
+    return Prepared(
+        _plain(state, vector.zeros_like(state.x)), scaling.empty(state.x), jnp.int32(-1)
     )
 
-    in_full = (pace.doublings > 0) | ~pace.has_curvature
-    d, free, zero = vector.zeros_like(x), None, jnp.zeros_like(stage.level)
-    if has_pairs:
-        memory, d, free = quasi_newton.direction(memory, task.box, x, state.gradient, in_full)
-    found = Direction(d, zero, zero, jnp.bool_(False), pace.damping, jnp.int32(0))
-    if form is not None:
-        found, learned = _newton(copies, form, state, barrier, is_newton, found)
-        memory = replace(memory, scaling=learned)
-    line = _line(copies, task, state, x, barrier, found)
-    search = line_search.run(lambda x: copies.smoothed(x, stage.widths), line)
 
+def _barrier(task: Task, state: State) -> Barrier | None:
+    return task.box and Barrier(task.box, state.stage.barrier, state.pace.reach)
+
+
+def _plain(state: State, d: Vector) -> Direction:
+    zero = jnp.zeros_like(state.stage.level)
+    return Direction(d, zero, zero, jnp.bool_(False), state.pace.damping, jnp.int32(0))
+
+
+def _in_full(state: State) -> Flag:
+    return (state.pace.doublings > 0) | ~state.pace.has_curvature
+
+
+# The parts that do not depend on f are traced once for each shape.
+@jax.jit
+def _opened(
+    task: Task, state: State, barrier: Barrier | None
+) -> tuple[State, Direction, Free | None]:
+    """The state at the start of the line, and the quasi-Newton direction."""
+    x, previous = repeat_once(
+        state.next == Next.RESTART,
+        lambda old: (_start(state, task, barrier, *old), old[0]),
+        (state.x, state.previous),
+    )
+    memory, d, free = state.memory, vector.zeros_like(x), None
+    if memory.pairs is not None:
+        memory, d, free = quasi_newton.direction(
+            memory, task.box, x, state.gradient, _in_full(state)
+        )
+    return replace(state, x=x, previous=previous, memory=memory), _plain(state, d), free
+
+
+@jax.jit
+def _closed(
+    task: Task, state: State, line: Line, found: Direction, free: Free | None, search: Search
+) -> State:
+    stage, pace, memory, is_restart = state.stage, state.pace, state.memory, line.is_restart
     is_serious, moves = search.outcome == Kind.SERIOUS, search.outcome != Kind.FAILED
-    new_x = vector.select(is_serious, search.point, x)
+    x = vector.select(is_serious, search.point, state.x)
     gradient = vector.select(moves, search.gradient, state.gradient)
-    move, is_pair = vector.subtract(new_x, x), is_serious & ~pace.is_curved
-    if has_pairs:
-        gradients = state.gradient, gradient
+    if memory.pairs is not None:
+        move, gradients = vector.subtract(x, state.x), (state.gradient, gradient)
+        is_pair, in_full = is_serious & ~pace.is_curved, _in_full(state)
         memory = quasi_newton.learn(memory, free, move, gradients, is_pair, in_full, task.epsilon)
+    memory = replace(memory, products=pairs.grown(memory.products, stage.steps))
     gain = jnp.where(is_serious, jnp.abs(search.gain), 0)
-    gains = jnp.where(is_restart, stage.gains, stage.gains.at[stage.steps % WINDOW].set(gain))
+    is_latest = ~is_restart & (jnp.arange(WINDOW, dtype=jnp.int32) == stage.steps % WINDOW)
+    gains = jnp.where(is_latest, gain, stage.gains)
     new = replace(
         state,
-        x=new_x,
+        x=x,
         value=jnp.where(moves, search.value, jnp.where(is_restart, jnp.inf, state.value)),
         gradient=gradient,
-        previous=previous,
         memory=quasi_newton.forget(memory, ~moves | pace.is_curved, pace.is_curved),
         stage=replace(stage, steps=stage.steps + (~is_restart).astype(jnp.int32), gains=gains),
         pace=replace(pace, damping=found.damping),
-        report=Report(search.outcome, vector.norm(move), gain),
+        report=Report(search.outcome, jnp.where(is_serious, search.length, 0), gain),
         iterations=state.iterations + is_serious.astype(jnp.int32),
         evaluations=state.evaluations + search.trials,
         products=state.products + found.products,
     )
     new = replace(new, evidence=evidence.gather(new, line, found, search.trials))
     if state.outlook is not None:
-        here = Outlook(new_x, vector.zeros_like(x))
-        new = replace(new, outlook=choose(is_newton, Outlook(x, line.direction), here))
-    is_due = is_newton | evidence.is_review_due(new, task)
+        here = Outlook(x, vector.zeros_like(x))
+        new = replace(new, outlook=choose(line.is_exact, Outlook(state.x, line.direction), here))
+    is_due = line.is_exact | evidence.is_review_due(new, task, jnp.where(moves, search.size, 0))
     return replace(new, next=first_of((is_due, Next.REVIEW), default=Next.STEP))
 
 
-def _start(state: State, task: Task, barrier: Barrier | None) -> Vector:
+def _start(
+    state: State, task: Task, barrier: Barrier | None, x: Vector, previous: Vector
+) -> Vector:
     drift = state.stage.drift
-    x = boxes.clip(task.box, each(lambda x, old: x + drift * (x - old), state.x, state.previous))
+    x = boxes.clip(task.box, each(lambda x, old: x + drift * (x - old), x, previous))
     if barrier is None:
         return x
     return vector.select(barrier.weight > 0, barrier.inside(x, state.gradient), x)
 
 
+@jax.jit(static_argnums=4)
 def _line(
-    copies: Copies, task: Task, state: State, x: Vector, barrier: Barrier | None, found: Direction
+    task: Task, state: State, barrier: Barrier | None, found: Direction, has_kinks: bool
 ) -> Line:
     pace, is_restart = state.pace, state.next == Next.RESTART
     is_newton = pace.is_curved & ~is_restart
     d = each(lambda d: jnp.where(is_restart | ~jnp.isfinite(d), 0, d), found.vector)
     slope = dot(d, state.gradient) - found.lure
     if barrier is not None:
-        slope += when(is_newton, lambda: dot(d, barrier.gradient(x)), jnp.zeros_like(slope))
+        slope += when(is_newton, lambda: dot(d, barrier.gradient(state.x)), jnp.zeros_like(slope))
     noise = jnp.where(is_restart, 0, accuracy.rounding(task, state.value, state.sizes.sensitivity))
     # In a curved valley, a full Newton step climbs the wall, and the next ones come down far ahead.
     is_bold = is_newton & (pace.caution == 0) & (pace.adrift == 0) & (found.decrement > 1e4 * noise)
     is_bold &= found.damping <= newton.ROUNDING * task.epsilon
     return Line(
-        x=x,
+        x=state.x,
         value=state.value,
         direction=d,
         slope=slope,
         box=task.box,
         barrier=barrier,
         is_exact=is_newton,
-        is_bold=is_bold & (task.box is None and not copies.sites),
+        is_bold=is_bold & (task.box is None and not has_kinks),
         is_restart=is_restart,
         noise=noise,
         slack=100 * (noise + task.epsilon * accuracy.spread(state)),  # terms of f may cancel
@@ -122,25 +190,17 @@ def _line(
 
 
 def _newton(
-    copies: Copies, form: Form, state: State, barrier: Barrier | None, now: Flag, cheap: Direction
+    copies: Copies, means: Form | Prepared, task: Task, state: State, now: Flag, cheap: Direction
 ) -> tuple[Direction, Scaling]:
-    def find(copies: Copies, form: Form, state: State, barrier: Barrier | None) -> tuple:
-        stage, learned = state.stage, state.memory.scaling
-        spread: Scalar = jnp.abs(state.value).astype(stage.level.dtype) + accuracy.spread(state)
-        guess = scaling.diagonal(learned, jnp.bool_(True))
-        system = newton.System(
-            state.x, state.gradient, barrier, guess, state.pace.damping, spread, stage.wanted
-        )
-        found, diagonal = newton.direction(copies.curvature(state.x, stage.widths), form, system)
-        return found, scaling.of_diagonal(diagonal, learned)
-
-    parts = copies, form, replace(state, memory=replace(state.memory, pairs=None)), barrier
     otherwise = cheap, state.memory.scaling
-    if vector.size(state.x) < TAKING_TURNS or isinstance(form, Diagonal):
-        return when(now, lambda: find(*parts), otherwise)
+    if isinstance(means, Prepared):
+        return choose(now, means[:2], otherwise)
+    parts = copies, means, task, with_pairs(state, None)
+    if vector.size(state.x) < TAKING_TURNS or isinstance(means, Diagonal):
+        return when(now, lambda: prepared(*parts)[:2], otherwise)
 
     @sequential_vmap
     def in_turn(now: Flag, parts: tuple, otherwise: tuple) -> tuple:
-        return lax.cond(now, lambda: find(*parts), lambda: otherwise)
+        return lax.cond(now, lambda: prepared(*parts)[:2], lambda: otherwise)
 
     return in_turn(now, jax.tree.map(jnp.asarray, parts), otherwise)

@@ -1,9 +1,9 @@
 """The evaluations of f itself: at the start, beside it, and at each review."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
@@ -30,10 +30,11 @@ class Survey(NamedTuple):
     distances: Widths
     best: Best
     sensitivity: Scalar  # the larger of the two if there are two points
+    shares: Shares  # at the iterate
+    evaluations: Count  # of the run
 
 
-def take(copies: Copies, task: Task, state: State) -> tuple[State, Survey, Shares]:
-    """The state with the evaluations counted, what they found, and the shares of the sites."""
+def take(copies: Copies, task: Task, state: State) -> Survey:
     stage, is_review, is_probe = state.stage, state.next == Next.REVIEW, state.next == Next.PROBE
     is_smoothed = is_review & (copies.sites > 0)
     first = jnp.where(is_probe | is_smoothed, 0, 1).astype(jnp.int32)
@@ -43,39 +44,47 @@ def take(copies: Copies, task: Task, state: State) -> tuple[State, Survey, Share
         x = vector.select(index == 0, _other_point(state, task), state.x)
         value, subgradient, distances = copies.measure(x)
         distances = jnp.where(jnp.isfinite(distances), distances, 0).astype(stage.widths.dtype)
-        # The probe only serves to measure: it would break a symmetry that the user chose.
-        best = _lower(survey.best, x, value, ~is_probe)
-        distances = _in_slots(distances, stage.widths.size, jnp.max)
-        largest = jnp.maximum(survey.sensitivity, sensitivity(x, subgradient))
-        return Survey(value, subgradient, distances, best, largest)
-
-    best = _lower(state.best, state.x, state.value, is_review & ~is_smoothed)
-    known = jnp.where(is_smoothed, 0, sensitivity(state.x, state.gradient))
-    start = Survey(state.value, state.gradient, state.sizes.distances, best, known)
-    survey = lax.while_loop(
-        lambda carry: carry[0] < last, lambda c: (c[0] + 1, visit(*c)), (first, start)
-    )[1]
+        return survey._replace(
+            value=value,
+            subgradient=subgradient,
+            distances=_in_slots(distances, stage.widths.size, jnp.max),
+            # The probe only serves to measure: it would break a symmetry that the user chose.
+            best=_lower(survey.best, x, value, ~is_probe),
+            sensitivity=jnp.maximum(survey.sensitivity, sensitivity(x, subgradient)),
+        )
 
     def shares() -> Shares:
         parts = copies.shares(state.x, stage.widths)
         return Shares(*(jnp.nan_to_num(_in_slots(p, stage.widths.size, jnp.sum)) for p in parts))
 
     nothing = Shares(*[jnp.zeros_like(stage.widths)] * 3)
-    evaluations = state.evaluations + last - first + is_smoothed.astype(jnp.int32)
-    state = replace(state, best=survey.best, evaluations=evaluations)
-    return state, survey, when(is_smoothed, shares, nothing) if copies.sites else nothing
+    start = Survey(
+        value=state.value,
+        subgradient=state.gradient,
+        distances=state.sizes.distances,
+        best=state.best if copies.sites else _lower(state.best, state.x, state.value, is_review),
+        sensitivity=jnp.where(is_smoothed, 0, sensitivity(state.x, state.gradient)),
+        shares=when(is_smoothed, shares, nothing) if copies.sites else nothing,
+        evaluations=state.evaluations + last - first + is_smoothed.astype(jnp.int32),
+    )
+    return lax.while_loop(
+        lambda carry: carry[0] < last, lambda c: (c[0] + 1, visit(*c)), (first, start)
+    )[1]
 
 
 def sensitivity(x: Vector, subgradient: Vector) -> Scalar:
     """Σ|ξᵢxᵢ| + |Σξᵢxᵢ|. Terms of one sign make a large sum, whose rounding nothing averages."""
-    total = vector.total(lambda x, g: jnp.sum(jnp.abs(x * g)), x, subgradient)
-    return jnp.where(jnp.isfinite(total), total + jnp.abs(dot(x, subgradient)), 0)
+    total, signed = vector.dots_in_one_pass(
+        (each(jnp.abs, x), each(jnp.abs, subgradient)), (x, subgradient)
+    )
+    return jnp.where(jnp.isfinite(total), total + jnp.abs(signed), 0)
 
 
 def _lower(best: Best, x: Vector, value: Value, eligible: Flag) -> Best:
     return choose(eligible & jnp.isfinite(value) & (value < best.value), Best(x, value), best)
 
 
+@jax.jit
 def _other_point(state: State, task: Task) -> Vector:
     stage, is_probe = state.stage, state.next == Next.PROBE
     height = jnp.abs(state.value).astype(stage.level.dtype)

@@ -36,8 +36,9 @@ from lmbm_jax.imaging._weight import minimize_with_best_weight
 
 Weight = ArrayLike | Literal["auto"]
 
-# In denoising, the estimated error overstates the true one by so much that this gives 4 digits.
-DENOISING_TOL = 5e-4
+# In denoising, the estimated error overstates the true one by so much that this gives 4 digits,
+# and more pairs save no steps.
+DENOISING = {"tol": 5e-4, "memory": 2}
 
 
 def denoise(
@@ -78,7 +79,7 @@ def denoise(
     model = build(
         image, None, weight, fidelity, prior, channel_axis, spacing, spatial_ndim=len(axes)
     )
-    return _restore(model, weight, axes, {"tol": DENOISING_TOL} | solve_options)
+    return _restore(model, weight, axes, DENOISING | solve_options)
 
 
 def deblur(

@@ -1,0 +1,46 @@
+"""`jax.jit` for the programs that Python calls itself, whose compiling is what a user waits for."""
+
+import contextlib
+import functools
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import numpy as np
+
+# A program is light if none of its values has more entries than this.
+LIGHT = 4096
+# Together these halve the time to compile for a CPU. Loops over long vectors would be slower.
+_QUICK = {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": False}
+
+
+def jit(function: Callable[..., Any], is_light: bool, **settings: Any) -> Any:
+    """What it compiles is let go with the result. A light one cannot be part of another program."""
+    own = functools.wraps(function)(functools.partial(function))
+    return jax.jit(own, compiler_options=_quick_options() if is_light else None, **settings)
+
+
+@contextlib.contextmanager
+def meanwhile(jitted: Any, *arguments: Any) -> Iterator[None]:
+    """Compile for a later call on another thread, since tracing leaves a core idle."""
+    with ThreadPoolExecutor(1) as pool:
+        pool.submit(jitted.lower(*arguments).compile)  # the call itself reports any error
+        yield
+
+
+@functools.cache
+def _quick_options() -> dict[str, Any] | None:
+    """Those that this release of XLA knows."""
+    if jax.default_backend() != "cpu":
+        return None
+    nothing = jax.jit(lambda x: x).lower(np.float32(0))
+
+    def is_known(name: str) -> bool:
+        try:
+            nothing.compile({name: _QUICK[name]})
+        except jax.errors.JaxRuntimeError:
+            return False
+        return True
+
+    return {name: value for name, value in _QUICK.items() if is_known(name)}
