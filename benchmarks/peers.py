@@ -3,11 +3,9 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import optax
-import optimistix
 from jax import lax
 from jaxtyping import Array
 
@@ -51,22 +49,6 @@ def optax_lbfgs(
         return x + updates, state, optax.tree.get(state, "value"), spent
 
     return _loop(step, x0, solver.init(x0), limit, rows)
-
-
-def optimistix_lbfgs(f: Function, x0: Array, limit: Array | int, rows: int = 0) -> Progress:
-    solver, tags = optimistix.LBFGS(rtol=0, atol=0, history_length=15), frozenset()
-
-    def with_aux(x: Array, _: None) -> tuple[Array, None]:
-        return f(x), None
-
-    state = solver.init(with_aux, x0, None, {}, jax.eval_shape(f, x0), None, tags)
-    arrays, static = eqx.partition(state, eqx.is_array)
-
-    def step(x: Array, arrays: Any) -> tuple[Array, Any, Array, int]:
-        x, state, _ = solver.step(with_aux, x, None, {}, eqx.combine(arrays, static), tags)
-        return x, eqx.filter(state, eqx.is_array), state.f_info.f, 1
-
-    return _loop(step, x0, arrays, limit, rows)
 
 
 def scheduled_adam(

@@ -65,7 +65,7 @@ def absorb(state: State, task: Task, trial: Trial, kind: Code) -> tuple[State, P
         (step, change), (change, change), (change, new), (step, new)
     )
     pair = Pair(step, change, trial.length, curvature, change_square)
-    on_change = jnp.where(null | moves, on_change, 0)
+    on_change, slope = (jnp.where(null | moves, each, 0) for each in (on_change, slope))
 
     def entered(projection: Projection, on_step: Scalar, on_change: Scalar) -> Projection:
         return memory.with_spare_entries(products, projection, on_step, on_change)

@@ -23,8 +23,8 @@ from lmbm_jax._smooth.state import WINDOW, Copies, Next, Outlook, State, with_pa
 from lmbm_jax._status import Kind, first_of
 from lmbm_jax._task import Count, Report, Task
 
-# Lanes of a batch take turns at Newton steps from this many variables on, to bound the memory.
-TAKING_TURNS = 256
+# Lanes of a batch take turns at Newton steps beyond this many variables, where few need one.
+TAKING_TURNS = 64
 
 
 class Prepared(NamedTuple):
@@ -53,7 +53,7 @@ def step(copies: Copies, means: Means, task: Task, state: State) -> State:
     barrier = None if means is None else _barrier(task, state)
     state, found, free = _opened(task, state, barrier)
     if means is not None:
-        is_newton = state.pace.is_curved & (state.next != Next.RESTART)
+        is_newton = state.pace.is_curved & (state.next == Next.STEP)
         found, learned = _newton(copies, means, task, state, is_newton, found)
         state = replace(state, memory=replace(state.memory, scaling=learned))
     line = _line(task, state, barrier, found, copies.sites > 0)
@@ -173,6 +173,7 @@ def _line(
     # In a curved valley, a full Newton step climbs the wall, and the next ones come down far ahead.
     is_bold = is_newton & (pace.caution == 0) & (pace.adrift == 0) & (found.decrement > 1e4 * noise)
     is_bold &= found.damping <= newton.ROUNDING * task.epsilon
+    waits = ~is_restart & (state.next != Next.STEP)  # as a lane of a batch may, for the others
     return Line(
         x=state.x,
         value=state.value,
@@ -185,7 +186,7 @@ def _line(
         is_restart=is_restart,
         noise=noise,
         slack=100 * (noise + task.epsilon * accuracy.spread(state)),  # terms of f may cancel
-        trials=task.max_evaluations - evidence.REVIEW - state.evaluations,
+        trials=jnp.where(waits, 0, task.max_evaluations - evidence.REVIEW - state.evaluations),
     )
 
 
@@ -196,11 +197,11 @@ def _newton(
     if isinstance(means, Prepared):
         return choose(now, means[:2], otherwise)
     parts = copies, means, task, with_pairs(state, None)
-    if vector.size(state.x) < TAKING_TURNS or isinstance(means, Diagonal):
+    if vector.size(state.x) <= TAKING_TURNS or isinstance(means, Diagonal):
         return when(now, lambda: prepared(*parts)[:2], otherwise)
 
     @sequential_vmap
     def in_turn(now: Flag, parts: tuple, otherwise: tuple) -> tuple:
         return lax.cond(now, lambda: prepared(*parts)[:2], lambda: otherwise)
 
-    return in_turn(now, jax.tree.map(jnp.asarray, parts), otherwise)
+    return when(now, lambda: in_turn(now, jax.tree.map(jnp.asarray, parts), otherwise), otherwise)
