@@ -2,8 +2,9 @@
 
 Run `python -m benchmarks.stress --runs 10000 --seed 0`. At a share of all points, a convex
 function with a known minimum gives NaN, ±inf, a huge value, noise, or a wrong or infinite
-subgradient. Those points are chosen by a hash of x, so f is still a function. The command fails if
-any run breaks a promise; `--first N --runs 1` replays run N.
+subgradient. Those points are chosen by a hash of x, so f is still a function. Some runs have their
+box as constraints, which are NaN at the same share of points. The command fails if any run breaks a
+promise; `--first N --runs 1` replays run N.
 """
 
 import argparse
@@ -45,6 +46,7 @@ class Setup(NamedTuple):
     smoothing: bool
     memory: int | None  # None for a full matrix
     bounded: bool
+    constrained: bool = False  # whether constraints stand for the bounds
 
 
 SETUPS = (
@@ -61,6 +63,9 @@ SETUPS = (
     Setup("solve", 600, np.float64, True, 7, False),
     Setup("lmbm", 20, np.float64, False, 15, False),
     Setup("scipy", 9, np.float64, False, 15, False),
+    Setup("solve", 5, np.float64, True, None, True, True),
+    Setup("solve", 3, np.float32, False, None, True, True),
+    Setup("scipy", 3, np.float64, False, None, True, True),
 )
 
 
@@ -75,6 +80,7 @@ class Case(NamedTuple):
     peak: Any  # the weight of the largest deviation
     bend: Any  # the weight of the squares
     scale: Any
+    unit: Any  # of x
     harm: Any
     share: Any
     key: Any
@@ -105,6 +111,7 @@ def draw(setup: Setup, rng: np.random.Generator) -> Case:
         "peak": rng.choice([0, 1]) / unit,
         "bend": rng.choice([0, 1]) / unit**2,
         "scale": 10 ** rng.uniform(-6, 6),
+        "unit": unit,
         "share": rng.choice([0, 0.01, 0.05, 0.2, 0.5, 0.9]),
         "tol": rng.choice([0, 1e-6, 1e-4, 1e-2]),
     }
@@ -112,7 +119,7 @@ def draw(setup: Setup, rng: np.random.Generator) -> Case:
         **{name: np.asarray(value, setup.dtype) for name, value in numbers.items()},
         harm=np.int32(rng.integers(len(Harm))),
         key=np.uint32(rng.integers(2**32)),
-        budget=np.int32(10 ** rng.uniform(0, 2.8)),
+        budget=np.int32(10 ** rng.uniform(0, 3.3 if setup.constrained else 2.8)),
     )
 
 
@@ -137,6 +144,17 @@ def hostile(x: Array, case: Case) -> Array:
     value *= on(Harm.NOISE, 1 + 0.01 * (dice[1] - 0.5), 1)
     value = on(Harm.HUGE, 1e300 if x.dtype == np.float64 else 1e37, value)
     return on(Harm.NAN, np.nan, on(Harm.INFINITY, np.inf, on(Harm.MINUS_INFINITY, -np.inf, value)))
+
+
+def rows(x: Array, case: Case) -> Array:
+    """x in its unit."""
+    is_hole = _dice(lax.stop_gradient(x), ~case.key)[0] < case.share
+    return jnp.where(is_hole & (case.harm == int(Harm.NAN)), np.nan, x / case.unit)
+
+
+def distance(x: Array, case: Case) -> Array:
+    """From the minimizer, so a cap on it leaves the minimum as it is."""
+    return jnp.abs(x - jnp.clip(case.centre, case.lower, case.upper)).max() / case.unit
 
 
 def _dice(x: Array, key: Array) -> Array:
@@ -194,30 +212,50 @@ def _by_scipy(setup: Setup, spy: Spy, case: Case) -> Outcome:
         spy.see(x)
         return _oracle(x, on_device)
 
+    def converted(rule: lmbm_jax.Constraint) -> scipy.optimize.NonlinearConstraint:
+        functions = _with_jacobian(rule.fun)
+        values, jacobian = (functools.partial(each, case=on_device) for each in functions)
+        lower = -np.inf if rule.lower is None else rule.lower
+        return scipy.optimize.NonlinearConstraint(values, lower, rule.upper, jacobian)
+
+    limits = {"bounds": scipy.optimize.Bounds(case.lower, case.upper) if setup.bounded else None}
+    if setup.constrained:
+        limits = {"constraints": list(map(converted, _constraints(case)))}
     result = scipy.optimize.minimize(
         fun,
         case.x0,
         jac=True,
         method=lmbm_jax.scipy_method,
-        bounds=scipy.optimize.Bounds(case.lower, case.upper) if setup.bounded else None,
         tol=float(case.tol),
         options={"maxfun": int(case.budget), "memory": setup.memory},
+        **limits,
     )
     return Outcome(result.x, result.fun, result.status, result.nfev)
 
 
+def _constraints(case: Case) -> list[lmbm_jax.Constraint]:
+    box = lmbm_jax.Constraint(rows, case.lower / case.unit, case.upper / case.unit)
+    return [box, lmbm_jax.Constraint(distance, upper=1.0)]
+
+
 def _settings(setup: Setup, case: Case) -> dict[str, Any]:
+    limits = {"bounds": (case.lower, case.upper) if setup.bounded else None}
     return {
         "tol": case.tol,
         "max_evaluations": case.budget,
         "memory": setup.memory,
         "smoothing": setup.smoothing,
-        "bounds": (case.lower, case.upper) if setup.bounded else None,
+        **({"constraints": _constraints(case)} if setup.constrained else limits),
     }
 
 
 _oracle = jax.jit(jax.value_and_grad(hostile))
 _clean = jax.jit(clean)
+
+
+@functools.cache
+def _with_jacobian(function: Callable[..., Array]) -> tuple[Any, Any]:
+    return jax.jit(function), jax.jit(lambda x, case: jax.jacobian(function)(x, case))
 
 
 @functools.cache
@@ -230,7 +268,7 @@ def _runner(setup: Setup) -> tuple[Callable[[Case], Outcome], Spy]:
 def broken_promises(setup: Setup, case: Case, outcome: Outcome, points: np.ndarray) -> list[str]:
     """`points` are those at which f was called."""
     x, fun, status = outcome.x, float(outcome.fun), Status(int(outcome.status))
-    start = np.clip(case.x0, case.lower, case.upper)
+    start = case.x0 if setup.constrained else np.clip(case.x0, case.lower, case.upper)
     first, slope = jax.device_get(_oracle(start, case))
     value, rounding = float(_oracle(x, case)[0]), 100 * float(np.finfo(setup.dtype).eps)
     least = float(_clean(np.clip(case.centre, case.lower, case.upper), case))
@@ -238,7 +276,7 @@ def broken_promises(setup: Setup, case: Case, outcome: Outcome, points: np.ndarr
     # Where every point tried gives the same huge value, f cannot be told from a constant.
     is_plateau = fun > 1e36 and all(_oracle(point, case)[0] == value for point in points)
     is_honest = (case.share == 0 or case.harm < Harm.NOISE) and not is_plateau
-    bad_value = not np.isfinite(first)
+    bad_value = not np.isfinite(first) or np.isnan(_violation(setup, case, start))
     bad_slope = not bad_value and not np.isfinite(slope).all()
     promises = {
         "keeps to its budget": outcome.nfev <= case.budget,
@@ -257,7 +295,30 @@ def broken_promises(setup: Setup, case: Case, outcome: Outcome, points: np.ndarr
             not (status is Status.CONVERGED and is_honest) or error <= 10 * case.tol + rounding
         ),
     }
+    if setup.constrained:
+        room = 10 * max(float(case.tol), 1e-6 if setup.dtype is np.float64 else 1e-4)
+        room *= max(1, np.abs(start).max() / case.unit)  # `tol` is relative to a row's size
+        is_inside, was_inside = (
+            _violation(setup, case, x) <= room,
+            not _violation(setup, case, start),
+        )
+        del promises["x is in the box"], promises["f is called in the box"]
+        promises["fun is no higher"] |= not was_inside
+        # One evaluation is kept for a last look, and the first few only measure sizes.
+        promises["has spent its budget"] |= outcome.nfev == case.budget - 1
+        promises["names a bad subgradient"] |= case.budget <= 8 and status is Status.MAX_EVALUATIONS
+        promises["is feasible, if x0 was or it succeeds"] = is_inside or not (
+            was_inside or status is Status.CONVERGED
+        )
     return [promise for promise, is_kept in promises.items() if not is_kept]
+
+
+def _violation(setup: Setup, case: Case, x: Any) -> float:
+    if not setup.constrained:
+        return 0.0
+    values, far = (np.asarray(_with_jacobian(each)[0](x, case)) for each in (rows, distance))
+    excess = case.lower / case.unit - values, values - case.upper / case.unit
+    return float(np.max([*np.concatenate(excess), far - 1, 0]))
 
 
 _POSSIBLE = (

@@ -18,7 +18,9 @@ pytestmark = pytest.mark.slow
 CENTRE = np.array([1, -2, 0.3], np.float32)
 
 
-@pytest.mark.parametrize("setup", stress.SETUPS[:6], ids=lambda setup: setup.entry)
+@pytest.mark.parametrize(
+    "setup", [*stress.SETUPS[:6], stress.SETUPS[-2]], ids=lambda setup: setup.entry
+)
 def test_every_promise_holds(setup):
     statuses, faults = zip(*stress.stress(range(60), seed=0, setups=[setup]), strict=True)
     assert not sum(faults, [])

@@ -238,8 +238,10 @@ def _progress(problem: Problem, course: Course) -> tuple[Progress, Count]:
 
 
 def _sizes(problem: Problem, x: Vector, start: Vector, here: Look, probes: Count) -> Sizes:
-    def add(index: Count, sizes: Sizes) -> Sizes:
+    def add(index: Count, probed: sizing.Probed) -> sizing.Probed:
         there = objective_of(problem).look(sizing.probe(x, start, problem.task, index))[0]
-        return sizing.with_probe(sizes, here, there)
+        return sizing.with_probe(probed, index, here, there)
 
-    return lax.fori_loop(jnp.int32(0), probes, add, sizing.unknown(here, problem.task))
+    return sizing.sizes_of(
+        lax.fori_loop(jnp.int32(0), probes, add, sizing.unprobed(here, problem.task))
+    )

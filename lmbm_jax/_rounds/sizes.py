@@ -6,7 +6,7 @@ They give the first weights, and the violation that counts as none. No unit ente
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, DTypeLike, Float
 
 from lmbm_jax._algebra import box as boxes
 from lmbm_jax._algebra import vector
@@ -55,18 +55,37 @@ def probe(x: Vector, start: Vector, task: Task, index: Count) -> Vector:
     return boxes.clip(task.box, each(jnp.add, x, steps))
 
 
-def unknown(here: Look, task: Task) -> Sizes:
-    return Sizes(jnp.zeros_like(task.tol), vector.zeros_like(here.excess))
+class Probed(NamedTuple):
+    """The changes so far."""
+
+    values: Float[Array, " probes"]
+    rows: Sided
 
 
-def with_probe(sizes: Sizes, here: Look, there: Look) -> Sizes:
-    def added(size: Array, here: Array, there: Array) -> Array:
-        is_known = jnp.isfinite(here) & jnp.isfinite(there)
-        change = jnp.where(is_known, there, 0) - jnp.where(is_known, here, 0)
-        return size + jnp.abs(change).astype(size.dtype) * (2 / SHAKE / PROBES)
+def sizes_of(probed: Probed) -> Sizes:
+    """A simulator may give a huge value where it fails, so f's size is a median."""
+    median = jnp.sort(probed.values)[PROBES - 1 - jnp.sum(probed.values > 0, dtype=jnp.int32) // 2]
+    return Sizes(median * (2 / SHAKE), each(lambda row: row * (2 / SHAKE / PROBES), probed.rows))
 
-    rows = each(added, sizes.rows, here.excess, there.excess)
-    return Sizes(added(sizes.value, here.value, there.value), rows)
+
+def unprobed(here: Look, task: Task) -> Probed:
+    return Probed(jnp.zeros(PROBES, task.tol.dtype), vector.zeros_like(here.excess))
+
+
+def with_probe(probed: Probed, index: Count, here: Look, there: Look) -> Probed:
+    dtype = probed.values.dtype
+
+    def change(here: Array, there: Array) -> Array:
+        is_known = is_plausible(here, dtype) & is_plausible(there, dtype)
+        return jnp.abs(jnp.where(is_known, there, 0) - jnp.where(is_known, here, 0)).astype(dtype)
+
+    rows = each(jnp.add, probed.rows, each(change, here.excess, there.excess))
+    return Probed(probed.values.at[index].set(change(here.value, there.value)), rows)
+
+
+def is_plausible(value: Array, dtype: DTypeLike) -> Array:
+    """A number near the largest is a function's way of saying that it has no value."""
+    return jnp.abs(value) < float(jnp.finfo(dtype).max) ** 0.75
 
 
 def _reciprocals(sizes: Sizes, here: Look) -> Sided:

@@ -94,8 +94,9 @@ class Rounds(eqx.Module):
 
 
 def init(setting: Setting, x: Vector, here: Look, sizes: Sizes, evaluations: Count) -> Rounds:
-    size = jnp.where(sizes.value > 0, sizes.value, jnp.abs(here.value).astype(sizes.value.dtype))
-    size = jnp.where(size > 0, size, 1)
+    dtype = sizes.value.dtype
+    height = jnp.where(sizing.is_plausible(here.value, dtype), jnp.abs(here.value), 0).astype(dtype)
+    size = jnp.where(sizes.value > 0, sizes.value, jnp.where(height > 0, height, 1))
     sizes = sizes._replace(value=size)
     count, no, weights = jnp.int32(0), jnp.bool_(False), sizing.weights(sizes, here)
     is_finite = jnp.isfinite(here.value) & (sizing.largest(here.excess) < jnp.inf)

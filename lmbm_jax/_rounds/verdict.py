@@ -56,6 +56,7 @@ def judge(setting: Setting, rounds: Rounds, seen: Progress, pulls: Sided) -> Ver
     tol, size = sizing.tol_of(setting.task), rounds.sizes.value
     height, is_known = jnp.abs(look.value).astype(tol.dtype), jnp.isfinite(seen.error)
     is_accurate = has_converged & (~is_known | (seen.error <= tol * jnp.maximum(height, size)))
+    is_accurate &= sizing.is_plausible(look.value, tol.dtype)
     bar = jnp.where(is_known, 2 * seen.error, tol * tol * size)
     bar = jnp.maximum(bar, jnp.where(has_converged, tol * height, 0))
     charged = penalties(setting, rounds, look)

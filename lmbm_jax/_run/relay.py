@@ -209,6 +209,7 @@ def handed_back(
         return Run(None, bundle, history)
     has_budget = smooth.evaluations + bundle.evaluations < task.max_evaluations
     is_cut = is_status(bundle.status, Status.MAX_EVALUATIONS) & has_budget
+    is_cut |= is_status(bundle.status, Status.NONFINITE_SUBGRADIENT)  # that status is for x0
     status = first_of((is_cut, Status.STALLED), default=bundle.status)
     if objective.is_transparent:
         # The paper's test cannot overrule the curvature, nor see what rounding hid from it.

@@ -127,7 +127,7 @@ class OpaqueRounds:
         point, terms = self._evaluate(x), self._rounds.terms
         self._latest = point, self._look(point)
         value, pulls = jax.device_get(_call(_terms_at, self._setting, terms, self._latest[1]))
-        slope = float(terms.share) * point.subgradient
+        slope = point.subgradient if read(terms.share) else np.zeros_like(x)
         for rule, pull in zip(self._rules, pulls, strict=True):
             if pull.any() and np.isfinite(value):
                 slope = slope + rule.pulled(x, pull, self._box)
@@ -137,12 +137,12 @@ class OpaqueRounds:
 
     def _sizes(self, x: Numbers, start: Vector, here: Look, probes: int) -> Sizes:
         task = self._setting.task
-        sizes = _call(sizing.unknown, here, task)
+        probed = _call(sizing.unprobed, here, task)
         for index in range(probes):
             (there,) = _call(sizing.probe, (x,), start, task, np.int32(index))
             look = self._look(self._evaluate(np.array(there)))
-            sizes = _call(sizing.with_probe, sizes, here, look)
-        return sizes
+            probed = _call(sizing.with_probe, probed, np.int32(index), here, look)
+        return _call(sizing.sizes_of, probed)
 
 
 _compiled = functools.cache(jax.jit)
