@@ -2,6 +2,8 @@
 
 import argparse
 import math
+import resource
+import sys
 import time
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
@@ -24,6 +26,12 @@ def compiled(function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]
     start = time.perf_counter()
     executable = jax.jit(function).lower(*arguments).compile()
     return executable, time.perf_counter() - start
+
+
+def peak_gigabytes() -> float:
+    """Of this process."""
+    unit = 1 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
 
 
 def geometric_mean(values: Iterable[float]) -> float:

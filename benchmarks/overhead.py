@@ -1,6 +1,7 @@
-"""What the solver itself costs: time per iteration, compile time, memory, and batches.
+"""What the solver itself costs: time per iteration, memory, large trees, and batches.
 
-Run `python -m benchmarks.overhead [iteration] [compile] [batch]`. All is in float64, with 15 pairs.
+Run `python -m benchmarks.overhead [iteration] [growth] [leaves] [batch]`.
+All is in float64, with 15 pairs.
 """
 
 from collections.abc import Callable
@@ -60,7 +61,7 @@ def cost(name: str, n: int) -> Cost:
     short, long = np.int32([10, 40] if n > 10**6 else [20, 120] if n > 10**4 else [50, 650])
     run, _ = compiled(partial(SOLVERS[name], fused), x0, signal, short)
     counts = [np.array(run(x0, signal, limit)[1:]) for limit in (short, long)]
-    times = [seconds(partial(run, x0, signal, limit), 9, 3.0) for limit in (short, long)]
+    times = [seconds(partial(run, x0, signal, limit), 9) for limit in (short, long)]
     (evaluations, iterations), elapsed = counts[1] - counts[0], times[1] - times[0]
 
     def descend(x: Array, signal: Array, steps: Array) -> tuple[Array, Array]:
@@ -95,31 +96,30 @@ def iteration() -> None:
             "vectors",
         ]
     )
-    for n in (1000, 2**18, 2**22):
+    for n in (1000, 2**18):
         costs, products = {name: cost(name, n) for name in SOLVERS}, numpy_products(n)
         for name, (own, per_evaluation, vectors) in costs.items():
             ratios = own / products, own / costs["optax.lbfgs"].own_per_iteration
             row(n, name, 1e3 * own, *ratios, 1e3 * per_evaluation, round(vectors))
 
 
-def compile_times() -> None:
-    def first_call(name: str, f: Callable[..., Array], x0: Any) -> float:
-        times = []
-        for _ in range(3):
-            jax.clear_caches()
-            arguments = x0, _signal(1000), np.int32(9)
-            times.append(compiled(partial(SOLVERS[name], partial(f)), *arguments)[1])
-        return min(times)
+def growth() -> None:
+    header(["n", "own ns per iteration and variable, smoothing=False", "smoothing=True"])
+    for n in (10**4, 10**5, 10**6, 10**7):
+        row(n, *(1e9 * cost(name, n).own_per_iteration / n for name in list(SOLVERS)[:2]))
 
+
+def leaves() -> None:
     def of_leaves(leaves: list[Array], signal: Array) -> Array:
         return fused(jnp.concatenate(leaves), signal)
 
-    header(["solver", "seconds to trace and compile", "/ optax", "200 leaves / flat"])
-    flat = {name: first_call(name, fused, jnp.zeros(1000)) for name in SOLVERS}
-    for name, time in flat.items():
-        is_ours = name != "optax.lbfgs"
-        tree = first_call(name, of_leaves, 200 * [jnp.zeros(5)]) if is_ours else float("inf")
-        row(name, time, time / flat["optax.lbfgs"], tree / time)
+    def compile_seconds(f: Callable[..., Array], x0: Any) -> float:
+        jax.clear_caches()
+        return compiled(partial(SOLVERS["smoothing=True"], f), x0, _signal(1000), np.int32(9))[1]
+
+    tree, flat = (of_leaves, 200 * [jnp.zeros(5)]), (fused, jnp.zeros(1000))
+    header(["seconds to compile for one array", "for 200 leaves"])
+    row(compile_seconds(*flat), compile_seconds(*tree))
 
 
 def batch() -> None:
@@ -139,7 +139,7 @@ def batch() -> None:
 
 
 def main() -> None:
-    parts = {"iteration": iteration, "compile": compile_times, "batch": batch}
+    parts = {"iteration": iteration, "growth": growth, "leaves": leaves, "batch": batch}
     run_parts(parts, __doc__)
 
 

@@ -5,8 +5,6 @@ Run `python -m benchmarks.restoration_speed`, or with `--large` for the peak mem
 """
 
 import argparse
-import resource
-import sys
 import time
 from collections.abc import Callable
 from functools import partial
@@ -19,11 +17,11 @@ from jax import lax
 from jaxtyping import Array
 from skimage import data, restoration
 
-from benchmarks.measure import header, row, seconds
+from benchmarks.measure import header, peak_gigabytes, row, seconds
 from benchmarks.problems import digits, images
 from lmbm_jax import imaging
 
-WEIGHT = 0.1
+WEIGHT, CHAMBOLLE = 0.1, 1400  # its iterations, which give 4 digits
 MINIMUM = 1680.59717  # from an interior-point solve
 
 
@@ -56,7 +54,7 @@ def score(image: Any) -> float:
 
 
 def least_effort(run: Callable[[int], Any], effort: int) -> int:
-    """Iterations or evaluations for 4 digits, to within a tenth."""
+    """Iterations for 4 digits, to within a tenth."""
     while score(run(effort)) < 4:
         effort = int(1.1 * effort)
     return effort
@@ -64,21 +62,20 @@ def least_effort(run: Callable[[int], Any], effort: int) -> int:
 
 def race() -> None:
     noisy = images.gaussian_noise(512).astype(np.float32)
-    contestants: dict[str, tuple[Callable[[int], Any], int]] = {
-        "denoise, budget cut": (lambda k: imaging.denoise(noisy, WEIGHT, max_evaluations=k).x, 40),
-        "denoise_tv_chambolle": (
-            lambda k: restoration.denoise_tv_chambolle(noisy, WEIGHT, eps=0, max_num_iter=k),
-            1000,
-        ),
-        "primal-dual": (partial(primal_dual, jnp.asarray(noisy)), 40),
+
+    def chambolle() -> np.ndarray:
+        return restoration.denoise_tv_chambolle(noisy, WEIGHT, eps=0, max_num_iter=CHAMBOLLE)
+
+    special = partial(primal_dual, jnp.asarray(noisy))
+    steps, evaluations = least_effort(special, 40), imaging.denoise(noisy, WEIGHT).nfev
+    contestants = {
+        "`denoise`, until it stops": (lambda: imaging.denoise(noisy, WEIGHT).x, evaluations),
+        "`denoise_tv_chambolle`": (chambolle, CHAMBOLLE),
+        "A primal-dual loop, stopped at 4 digits": (partial(special, steps), steps),
     }
     header(["solver", "evaluations or iterations", "digits", "seconds"])
-    default = imaging.denoise(noisy, WEIGHT)
-    elapsed = seconds(lambda: imaging.denoise(noisy, WEIGHT))
-    row("denoise, defaults", default.nfev, score(default.x), elapsed)
-    for name, (run, start) in contestants.items():
-        effort = least_effort(run, start)
-        row(name, effort, score(run(effort)), seconds(partial(run, effort)))
+    for name, (run, effort) in contestants.items():
+        row(name, effort, score(run()), seconds(run, patience=6))
 
 
 def large() -> None:
@@ -86,8 +83,7 @@ def large() -> None:
     noisy = clean + 0.1 * np.random.default_rng(0).standard_normal(clean.shape, np.float32)
     start = time.perf_counter()
     solution = imaging.denoise(noisy, WEIGHT, channel_axis=-1)
-    unit = 1 if sys.platform == "darwin" else 1024
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
+    peak = peak_gigabytes()
     header(["image", "status", "evaluations", "seconds", "peak GB of the process"])
     row("2048 × 2048 × 3", solution.status.name, solution.nfev, time.perf_counter() - start, peak)
 

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from lmbm_jax._call.trees import is_traced
-from lmbm_jax._run.history import History
+from lmbm_jax._history import History
 from lmbm_jax._solution import Solution
 
 if TYPE_CHECKING:

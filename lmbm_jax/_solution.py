@@ -11,8 +11,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int32, PyTree
 
 from lmbm_jax._call.trees import is_traced
+from lmbm_jax._history import History
 from lmbm_jax._messages import SINGLE, message_of
-from lmbm_jax._run.history import History
 from lmbm_jax._status import Status, is_status
 
 

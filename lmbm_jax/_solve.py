@@ -14,8 +14,8 @@ from lmbm_jax._call.problem import prepare
 from lmbm_jax._call.trees import is_traced
 from lmbm_jax._derivative import rule
 from lmbm_jax._options import Options
+from lmbm_jax._pilot import outcome
 from lmbm_jax._rounds.constrained import pilot_of
-from lmbm_jax._run import outcome
 from lmbm_jax._solution import Solution
 from lmbm_jax._watching import Watcher
 

@@ -13,8 +13,8 @@ from lmbm_jax._call.constraints import Constraints
 from lmbm_jax._call.problem import Problem, prepare
 from lmbm_jax._call.variables import Frame
 from lmbm_jax._options import Options
+from lmbm_jax._pilot import outcome
 from lmbm_jax._rounds.constrained import pilot_of
-from lmbm_jax._run import outcome
 from lmbm_jax._run.relay import Runs
 from lmbm_jax._solution import Solution, status_of
 

@@ -15,6 +15,9 @@ from lmbm_jax._call.problem import Problem
 from lmbm_jax._call.programs import CAPACITY
 from lmbm_jax._derivative import rule
 from lmbm_jax._derivative.response import nan_unless
+from lmbm_jax._pilot import outcome
+from lmbm_jax._pilot.pilot import Pilot
+from lmbm_jax._pilot.unconstrained import Unconstrained
 from lmbm_jax._program import Program
 from lmbm_jax._program.recent import Recent
 from lmbm_jax._program.subgradients import with_slope
@@ -22,9 +25,7 @@ from lmbm_jax._rounds import course as courses
 from lmbm_jax._rounds import sizes as sizing
 from lmbm_jax._rounds import state as states
 from lmbm_jax._rounds.course import Course
-from lmbm_jax._run import compiling, driver, outcome, relay
-from lmbm_jax._run.pilot import Pilot
-from lmbm_jax._run.unconstrained import Unconstrained
+from lmbm_jax._run import compiling, driver, relay
 from lmbm_jax._solution import Solution
 from lmbm_jax._status import Counts, Status, is_status, read
 from lmbm_jax._task import Best, Count, Value

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
+from lmbm_jax import _history as histories
 from lmbm_jax._algebra import vector
 from lmbm_jax._algebra.branching import any_lane, choose, repeat_once, when
 from lmbm_jax._algebra.vector import Flag, Vector
@@ -21,7 +22,6 @@ from lmbm_jax._rounds import state as states
 from lmbm_jax._rounds.sizes import Sizes
 from lmbm_jax._rounds.state import Phase, Rounds, Setting
 from lmbm_jax._rounds.verdict import Progress
-from lmbm_jax._run import history as histories
 from lmbm_jax._run import loops, relay
 from lmbm_jax._run.relay import Position, Run
 from lmbm_jax._smooth import accuracy

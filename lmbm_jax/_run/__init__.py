@@ -1,1 +1,1 @@
-"""Who goes next, the loop, and its history."""
+"""Who goes next, and the loop of each engine."""

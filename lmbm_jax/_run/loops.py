@@ -6,14 +6,14 @@ Where the limits fall has no effect on a run.
 import jax.numpy as jnp
 from jax import lax
 
+from lmbm_jax import _history as histories
 from lmbm_jax._algebra.branching import any_lane, in_lanes, when
 from lmbm_jax._algebra.vector import Flag
 from lmbm_jax._bundle import engine
 from lmbm_jax._call.objective import Objective
 from lmbm_jax._call.structure import Structure
-from lmbm_jax._run import history as histories
+from lmbm_jax._history import History
 from lmbm_jax._run import relay
-from lmbm_jax._run.history import History
 from lmbm_jax._run.relay import Run
 from lmbm_jax._smooth import review
 from lmbm_jax._smooth import step as smooth_steps

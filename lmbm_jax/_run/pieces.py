@@ -16,8 +16,8 @@ from lmbm_jax._algebra.pairs import Pairs
 from lmbm_jax._call import structure as structures
 from lmbm_jax._call.objective import Objective
 from lmbm_jax._call.structure import Structure
+from lmbm_jax._history import History
 from lmbm_jax._run import compiling, loops
-from lmbm_jax._run.history import History
 from lmbm_jax._run.loops import Staged
 from lmbm_jax._smooth import pinning, review, step, survey
 from lmbm_jax._smooth.pace import least_patience

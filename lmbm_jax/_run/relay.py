@@ -7,6 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import DTypeLike
 
+from lmbm_jax import _history as histories
 from lmbm_jax._algebra import box as boxes
 from lmbm_jax._algebra import vector
 from lmbm_jax._algebra.branching import choose, when
@@ -16,8 +17,7 @@ from lmbm_jax._bundle import state as bundle_states
 from lmbm_jax._call import bounds
 from lmbm_jax._call.layout import at_least_single
 from lmbm_jax._call.objective import Objective
-from lmbm_jax._run import history as histories
-from lmbm_jax._run.history import History
+from lmbm_jax._history import History
 from lmbm_jax._smooth import accuracy
 from lmbm_jax._smooth import state as smooth_states
 from lmbm_jax._smooth.state import Next

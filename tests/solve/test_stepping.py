@@ -56,9 +56,14 @@ def chain(x):
     return jnp.abs(jnp.diff(x)).sum() + jnp.sum((x - 1) ** 2)
 
 
-def test_it_lowers_for_accelerators_with_full_precision_and_no_host_callback():
-    solve = jax.jit(lambda x: lmbm_jax.solve(chain, x, bounds=(0, 2)).x)
-    like = jax.ShapeDtypeStruct((20,), np.float32)
+@pytest.mark.parametrize(
+    ("size", "constraints"),
+    [(20, None), (2**15, None), (5000, lmbm_jax.Constraint(jnp.linalg.norm, upper=9))],
+    ids=["dense", "banded", "diagonal and constrained"],
+)
+def test_it_lowers_for_accelerators_with_full_precision_and_no_host_callback(size, constraints):
+    solve = jax.jit(lambda x: lmbm_jax.solve(chain, x, bounds=(0, 2), constraints=constraints).x)
+    like = jax.ShapeDtypeStruct((size,), np.float32)
     with jax.enable_x64(False):
         text = jax.export.export(solve, platforms=["cuda", "tpu"])(like).mlir_module()
     assert not re.search(r"custom_call @\w*callback|stablehlo\.(send|recv|infeed|outfeed)", text)

@@ -9,8 +9,9 @@ from jaxtyping import Array
 from lmbm_jax._algebra.vector import Flag
 from lmbm_jax._call.problem import Problem
 from lmbm_jax._derivative import rule
-from lmbm_jax._run import driver, outcome, relay
-from lmbm_jax._run.pilot import Pilot
+from lmbm_jax._pilot import outcome
+from lmbm_jax._pilot.pilot import Pilot
+from lmbm_jax._run import driver, relay
 from lmbm_jax._run.relay import Run
 from lmbm_jax._solution import Solution
 from lmbm_jax._status import Counts, Status, is_status

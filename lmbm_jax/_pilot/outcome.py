@@ -7,6 +7,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from lmbm_jax import _history as histories
 from lmbm_jax._algebra import box as boxes
 from lmbm_jax._algebra.vector import Scalar, each
 from lmbm_jax._call.layout import Layout
@@ -14,7 +15,6 @@ from lmbm_jax._call.problem import Problem
 from lmbm_jax._call.trees import is_traced
 from lmbm_jax._call.variables import Frame
 from lmbm_jax._program.subgradients import with_slope
-from lmbm_jax._run import history as histories
 from lmbm_jax._run import relay
 from lmbm_jax._run.relay import Run, Runs
 from lmbm_jax._solution import Solution

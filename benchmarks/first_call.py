@@ -1,0 +1,67 @@
+"""What a user waits for after writing or editing an objective, beside a jitted `optax.lbfgs` loop.
+
+Run `python -m benchmarks.first_call`. Each round has a process of its own, and medians are shown.
+"""
+
+import multiprocessing
+import time
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+import lmbm_jax
+from benchmarks import peers
+from benchmarks.measure import header, row, seconds
+
+ROUNDS = 3
+
+
+def one_round(is_double: bool) -> dict[str, float]:
+    jax.config.update("jax_enable_x64", is_double)
+    random, x0 = np.random.default_rng(0), jnp.zeros(120)
+    features = random.normal(size=(400, 120))
+    truth = random.normal(size=120) * (random.random(120) < 0.2)
+    targets = features @ truth + 0.1 * random.normal(size=400)
+
+    def lasso(x: Array) -> Array:
+        return jnp.sum((features @ x - targets) ** 2) / 2 + 5 * jnp.abs(x).sum()
+
+    def logistic(x: Array) -> Array:
+        return jnp.logaddexp(0, -np.sign(targets) * (features @ x)).sum() + 2 * jnp.abs(x).sum()
+
+    def once(call: Callable[[Array], Any]) -> float:
+        start = time.perf_counter()
+        jax.block_until_ready(call(x0))
+        return time.perf_counter() - start
+
+    once(jax.jit(jnp.cos))  # starts the compiler
+    jitted = jax.jit(partial(lmbm_jax.solve, lasso))
+    return {
+        "`optax.lbfgs` loop, first call": once(jax.jit(lambda x: peers.optax_lbfgs(lasso, x, 200))),
+        "`solve`, first call": once(partial(lmbm_jax.solve, lasso)),
+        "`solve`, another objective": once(partial(lmbm_jax.solve, logistic)),
+        "`jit` around `solve`, first call": once(jitted),
+        "`solve`, again": seconds(partial(lmbm_jax.solve, lasso, x0)),
+        "`jit` around `solve`, again": seconds(partial(jitted, x0)),
+    }
+
+
+def main() -> None:
+    spawn = multiprocessing.get_context("spawn")
+    with ProcessPoolExecutor(1, spawn, max_tasks_per_child=1) as pool:
+        rounds = list(pool.map(one_round, ROUNDS * [True] + ROUNDS * [False]))
+    times = np.array([list(each.values()) for each in rounds]).reshape(2, ROUNDS, -1)
+    medians, ratios = np.median(times, axis=1), np.median(times / times[..., :1], axis=1)
+    header(["call", "float64, seconds", "/ optax", "float32, seconds", "/ optax"])
+    for at, name in enumerate(rounds[0]):
+        row(name, medians[0, at], ratios[0, at], medians[1, at], ratios[1, at])
+
+
+if __name__ == "__main__":
+    main()

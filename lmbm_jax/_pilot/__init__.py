@@ -1,0 +1,1 @@
+"""What entry points do with a problem: begin, advance, watch and report."""

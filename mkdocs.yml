@@ -1,0 +1,31 @@
+site_name: lmbm_jax
+theme:
+  name: readthedocs
+  highlightjs: false
+use_directory_urls: false  # so the pages also open from a folder
+hooks: [.ci/site_hooks.py]
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            show_root_heading: true
+            show_source: false
+            filters: ["!^_"]
+            docstring_options:
+              warn_missing_types: false
+validation:
+  omitted_files: warn
+  absolute_links: warn
+  unrecognized_links: warn
+  anchors: warn
+nav:
+  - Start: index.md
+  - Solving: [api.md, statuses.md, kinks.md, bounds.md, constraints.md, black_boxes.md, watching.md]
+  - With JAX: [derivatives.md, batches.md, devices.md, optax.md]
+  - scipy.md
+  - imaging.md
+  - How it works: [stages.md, method.md, benchmarks.md, development.md]
+  - reference.md

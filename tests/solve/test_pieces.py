@@ -1,0 +1,86 @@
+"""Outside `jit`, a run of more than a few variables is compiled and called in pieces."""
+
+import os
+import re
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from sklearn.linear_model import Lasso
+
+import lmbm_jax
+from tests.solve.objectives import assert_same_run
+
+RANDOM = np.random.default_rng(0)
+FEATURES, TARGETS, X0 = RANDOM.normal(size=(150, 77)), RANDOM.normal(size=150), np.zeros(77)
+
+
+def lasso(x):
+    return jnp.sum((FEATURES @ x - TARGETS) ** 2) / 2 + 5 * jnp.abs(x).sum()
+
+
+def compiled_by(call, caplog):
+    caplog.clear()
+    with jax.log_compiles():
+        result = call()
+    return result, set(re.findall(r"Compiling jit\((\w+)\)", caplog.text))
+
+
+def test_each_piece_is_compiled_once_and_only_when_needed(caplog):
+    def other(x):
+        return jnp.sum(jnp.cosh(FEATURES @ x - TARGETS)) + jnp.abs(x).sum() + jnp.abs(x).max()
+
+    jax.clear_caches()
+    _, first = compiled_by(lambda: lmbm_jax.solve(lasso, X0, max_evaluations=30), caplog)
+    assert {"_steps", "take", "decide"} <= first and not {"prepared", "bundle"} & first
+    solution, second = compiled_by(lambda: lmbm_jax.solve(lasso, X0), caplog)
+    assert solution.nhev > 0 and second == {"prepared", "pin"}
+    again, third = compiled_by(lambda: lmbm_jax.solve(lasso, X0), caplog)
+    assert not third
+    assert_same_run(again, solution)
+    _, edited = compiled_by(lambda: lmbm_jax.solve(other, X0, max_evaluations=30), caplog)
+    assert edited == {"_steps", "take"}
+
+    expected = Lasso(5 / len(TARGETS), fit_intercept=False, tol=1e-12).fit(FEATURES, TARGETS).coef_
+    assert solution.success and solution.fun == pytest.approx(lasso(expected), rel=1e-6)
+
+
+def test_stepping_by_hand_equals_solve():
+    state = lmbm_jax.init(lasso, X0)
+    while state.running:
+        state = lmbm_jax.step(state)
+    assert_same_run(state.solution(), lmbm_jax.solve(lasso, X0))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("bounds", [None, (-0.05, 0.1)])
+def test_the_steps_are_those_under_jit(bounds):
+    def solve(x0):
+        return lmbm_jax.solve(lasso, x0, bounds=bounds, history=True, max_evaluations=2000)
+
+    eager, traced = solve(X0), jax.jit(solve)(X0)
+    assert eager.success and traced.success and eager.nhev > 0 and traced.nhev > 0
+    early = slice(40)  # rounding differs, and grows from step to step
+    np.testing.assert_array_equal(eager.history.nfev[early], traced.history.nfev[early])
+    np.testing.assert_allclose(eager.history.fun[early], traced.history.fun[early], rtol=1e-8)
+    assert eager.fun == pytest.approx(traced.fun, rel=1e-6)
+
+
+@pytest.mark.slow
+def test_a_second_process_finds_every_piece_in_the_persistent_cache(tmp_path):
+    script = """
+import jax, jax.numpy as jnp, lmbm_jax
+jax.monitoring.register_event_listener(lambda event, **_: print(event))
+assert lmbm_jax.solve(lambda x: abs(x - jnp.arange(70)).sum() + 1, jnp.zeros(70)).success
+"""
+    cache = {
+        "JAX_COMPILATION_CACHE_DIR": str(tmp_path),
+        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+    }
+    command = [sys.executable, "-c", script]
+    first, second = (subprocess.check_output(command, env=os.environ | cache) for _ in range(2))
+    assert first.count(b"cache_misses") > 3
+    assert b"cache_hits" in second and b"cache_misses" not in second
