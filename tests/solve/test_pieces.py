@@ -45,7 +45,7 @@ def test_each_piece_is_compiled_once_and_only_when_needed(caplog):
     assert edited == {"_steps", "take"}
 
     expected = Lasso(5 / len(TARGETS), fit_intercept=False, tol=1e-12).fit(FEATURES, TARGETS).coef_
-    assert solution.success and solution.fun == pytest.approx(lasso(expected), rel=1e-6)
+    assert solution.success and solution.fun == pytest.approx(float(lasso(expected)), rel=1e-6)
 
 
 def test_stepping_by_hand_equals_solve():
@@ -66,7 +66,7 @@ def test_the_steps_are_those_under_jit(bounds):
     early = slice(40)  # rounding differs, and grows from step to step
     np.testing.assert_array_equal(eager.history.nfev[early], traced.history.nfev[early])
     np.testing.assert_allclose(eager.history.fun[early], traced.history.fun[early], rtol=1e-8)
-    assert eager.fun == pytest.approx(traced.fun, rel=1e-6)
+    assert eager.fun == pytest.approx(float(traced.fun), rel=1e-6)
 
 
 @pytest.mark.slow
