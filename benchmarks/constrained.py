@@ -7,6 +7,7 @@ import time
 import warnings
 from collections import Counter
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import cvxpy
@@ -18,7 +19,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
 import lmbm_jax
-from benchmarks.measure import header, row, run_parts, seconds
+from benchmarks.measure import header, peak_gigabytes, row, run_parts
 from benchmarks.problems import constrained, cutest
 from benchmarks.problems.constrained import CONVEX, Constrained
 
@@ -140,17 +141,24 @@ def programs() -> None:
         row(*key, count)
 
 
-def _beside_cvxpy(case: Constrained) -> tuple[lmbm_jax.Solution, float]:
-    """Prints a row for each. Ours is timed once it has compiled."""
-    header(["solver", "status", "error", "violation", "nfev", "seconds"])
+def _timed(solve: Callable[..., lmbm_jax.Solution]) -> tuple[lmbm_jax.Solution, float]:
+    """After a short run, which leaves only the Newton steps to compile."""
+    solve(max_evaluations=60)
     start = time.perf_counter()
+    return jax.block_until_ready(solve()), time.perf_counter() - start
+
+
+def _beside_cvxpy(case: Constrained) -> tuple[lmbm_jax.Solution, float]:
+    """Prints a row for each. The peak memory is that of the process so far."""
+    header(["solver", "status", "error", "violation", "nfev", "seconds", "peak GB"])
+    solution, taken = _timed(partial(solved, case))
+    peak, start = peak_gigabytes(), time.perf_counter()
     try:
         least, ending = case.reference(1e-8), "solved"
     except cvxpy.SolverError:
         least, ending = np.nan, "failed"
-    row("CVXPY with Clarabel", ending, "", "", "", time.perf_counter() - start)
-    solution, taken = solved(case), seconds(lambda: solved(case), 2, 60)
-    row("solve", *_ending(solution, least), taken)
+    row("CVXPY with Clarabel", ending, "", "", "", time.perf_counter() - start, peak_gigabytes())
+    row("solve", *_ending(solution, least), taken, peak)
     return solution, taken
 
 
@@ -165,15 +173,13 @@ def ball() -> None:
     weight = float(solution.multipliers[0]) / (2 * radius)
     constant = weight * radius**2
 
-    def penalized() -> lmbm_jax.Solution:
-        def f(x: Array) -> Array:
-            return case.f(x) + weight * jnp.sum((x - case.x0) ** 2)
+    def f(x: Array) -> Array:
+        return case.f(x) + weight * jnp.sum((x - case.x0) ** 2)
 
-        return lmbm_jax.solve(f, case.x0, tol=1e-6 * least / (least + constant))
-
-    other, other_taken = penalized(), seconds(penalized, 2, 60)
+    tol = 1e-6 * least / (least + constant)
+    other, other_taken = _timed(partial(lmbm_jax.solve, f, case.x0, tol=tol))
     error = f"{abs(float(other.fun) - constant - least) / least:.0e}"
-    row("solve, penalized", other.status.name.lower(), error, "", other.nfev, other_taken)
+    row("solve, penalized", other.status.name.lower(), error, "", other.nfev, other_taken, "")
     print(f"\nThe constraint takes {taken / other_taken:.2f} times as long as the penalty.")
 
 

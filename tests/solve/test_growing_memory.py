@@ -80,8 +80,8 @@ def test_a_run_takes_the_steps_of_two_pairs_and_then_keeps_them_all(smoothing):
 @pytest.mark.parametrize("smoothing", [True, False])
 def test_the_pairs_are_never_copied(smoothing):
     solve = jax.jit(lambda x: lmbm_jax.solve(bowl, x, smoothing=smoothing).x)
-    program = solve.lower(jnp.zeros(2**18)).compile()
-    assert program.memory_analysis().temp_size_in_bytes <= 50 * 8 * 2**18
+    program = solve.lower(x := jnp.zeros(2**18)).compile()
+    assert program.memory_analysis().temp_size_in_bytes // x.nbytes <= 50
     loops = program.as_text().split("\nENTRY")[0]
     assert f"f64[{MEMORY + 1},{2**18}]" in loops
     assert not re.search(rf"= f64\[{MEMORY + 1},{2**18}\]\S* copy\(", loops)
