@@ -40,6 +40,7 @@ def by_updates(case: Any, **settings: Any) -> Array:
 def compare(build: Callable[[], Any], smoothing: bool) -> list[float]:
     case = build()
     settings = {"smoothing": smoothing, "bounds": case.bounds, "max_evaluations": EVALUATIONS}
+    settings["memory"] = None  # the default of `solve`, but not of `lmbm`
     ends = lmbm_jax.solve(case.f, case.x0, **settings).x, by_updates(case, **settings)
     if isinstance(case, Raw):
         return [relative_digits(build, x) for x in ends]

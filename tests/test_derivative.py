@@ -341,3 +341,15 @@ def test_restoration_error_in_the_weight_of_total_variation(dtype, denoising):
         slope, status = jax.grad(error, has_aux=True)(weight)
         assert status == Status.CONVERGED
         assert_close(slope, expected)
+
+
+def test_a_run_that_rounding_has_stalled_has_no_derivative_of_its_value():
+    with jax.enable_x64(False):
+        f, x0, *_ = FIELD["stiff_trend"]()
+
+        def least(scale):
+            solution = lmbm_jax.solve(lambda x: scale * f(x), x0)
+            return solution.fun, solution.status
+
+        slope, status = jax.grad(least, has_aux=True)(1.0)
+    assert status == lmbm_jax.Status.STALLED and np.isnan(slope)

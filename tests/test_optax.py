@@ -50,8 +50,21 @@ def compilations():
     jax.monitoring.unregister_event_duration_listener(listen)
 
 
-def test_the_loop_of_lbfgs_works_unchanged_and_ends_with_zero_updates():
-    solver, params = lmbm(), jnp.asarray(START)
+@pytest.fixture(params=[None, 15], ids=["full matrix", "limited memory"])
+def memory(request):
+    return request.param
+
+
+def test_a_small_problem_in_raw_units_gets_the_full_matrix_as_in_solve():
+    def f(x):
+        return distance(x * np.logspace(-6, 6, 4))
+
+    _, state = finish(lmbm(memory=None), jnp.zeros(4), f)[-1]
+    assert state.status == Status.CONVERGED and state.value == pytest.approx(1, abs=1e-6)
+
+
+def test_the_loop_of_lbfgs_works_unchanged_and_ends_with_zero_updates(memory):
+    solver, params = lmbm(memory=memory), jnp.asarray(START)
     state, values = solver.init(params), []
     value_and_grad = jax.jit(optax.value_and_grad_from_state(distance))
     for _ in range(120):
@@ -78,8 +91,8 @@ def test_a_bound_objective_serves_a_train_state_that_can_be_saved():
     assert f(train.params) == pytest.approx(1, abs=1e-4)
 
 
-def test_a_new_batch_is_noticed_also_after_a_stop():
-    solver = lmbm()
+def test_a_new_batch_is_noticed_also_after_a_stop(memory):
+    solver = lmbm(memory=memory)
     params, state = finish(solver, jnp.asarray(START), centre=CENTRE)[-1]
     # The second centre is the first in another order.
     for centre in (CENTRE[::-1], CENTRE + 5):
@@ -87,8 +100,8 @@ def test_a_new_batch_is_noticed_also_after_a_stop():
         np.testing.assert_allclose(params, centre, atol=1e-3)
 
 
-def test_no_stale_value_is_trusted_while_batches_change():
-    solver, params, rng = lmbm(), jnp.asarray(START), np.random.default_rng(0)
+def test_no_stale_value_is_trusted_while_batches_change(memory):
+    solver, params, rng = lmbm(memory=memory), jnp.asarray(START), np.random.default_rng(0)
     state = solver.init(params)
     for step in range(40):
         centre = CENTRE + 0.01 * rng.normal(size=4) + 50 * (step == 5)
@@ -190,8 +203,8 @@ def test_each_limit_is_a_stop_with_its_status():
     assert state.nfev == 7
 
 
-def test_a_batch_with_a_nan_gives_a_zero_update_and_does_no_harm():
-    solver, params = lmbm(), jnp.asarray(START)
+def test_a_batch_with_a_nan_gives_a_zero_update_and_does_no_harm(memory):
+    solver, params = lmbm(memory=memory), jnp.asarray(START)
     updates, state = solver.update(
         None, solver.init(params), params, value_fn=distance, centre=CENTRE * np.nan
     )
@@ -210,19 +223,19 @@ def test_smoothing_matches_solve_and_caches_the_true_value():
     assert state.nfev == pytest.approx(int(solution.nfev), rel=0.3)
 
 
-def test_bounds_hold_for_the_sum_that_the_caller_forms():
+def test_bounds_hold_for_the_sum_that_the_caller_forms(memory):
     lower, upper = np.array([1.1, -9, 1e-3, 0.1]), np.array([9, -2.7, 9, 0.1])
-    path = finish(lmbm(bounds=(lower, upper)), jnp.array([8.3, -8.1, 7.7, 0.1]))
+    path = finish(lmbm(bounds=(lower, upper), memory=memory), jnp.array([8.3, -8.1, 7.7, 0.1]))
     assert all(np.all((lower <= x) & (x <= upper)) for x, _ in path)
     best = float(distance(np.clip(CENTRE, lower, upper)))
     assert path[-1][1].value == pytest.approx(best, rel=1e-5)
-    params, state = finish(lmbm(bounds=(lower, upper)), jnp.asarray(START))[-1]
+    params, state = finish(lmbm(bounds=(lower, upper), memory=memory), jnp.asarray(START))[-1]
     assert state.value == pytest.approx(best, rel=1e-5)
     np.testing.assert_allclose(params, np.clip(params, lower, upper), rtol=1e-14)
 
 
-def test_a_chain_may_change_the_step():
-    solver, params = optax.chain(lmbm(), optax.scale(0.7)), jnp.asarray(START)
+def test_a_chain_may_change_the_step(memory):
+    solver, params = optax.chain(lmbm(memory=memory), optax.scale(0.7)), jnp.asarray(START)
     state = solver.init(params)
     for _ in range(200):
         updates, state = solver.update(params, state, params, value_fn=distance)

@@ -3,6 +3,7 @@
 from dataclasses import replace
 from typing import Any
 
+import jax.numpy as jnp
 from jax import lax
 from jaxtyping import DTypeLike
 
@@ -69,6 +70,22 @@ def conclude(state: State, task: Task, search: Search) -> State:
 def fallen_from(state: State, value: Value) -> State:
     """For a run that goes on from another, whose fall from this value counts as its own."""
     return replace(state, units=replace(state.units, start_value=value))
+
+
+def moved_to(state: State, x: Vector, is_new: Flag) -> State:
+    """The state at a point that the caller holds. If that `is_new`, it is evaluated next."""
+    if isinstance(state, Full):
+        return choose(is_new, full_states.moved_to(state, x), replace(state, x=x))
+    unknown = jnp.where(is_new, jnp.inf, state.best.value)  # the caller's choice stands
+    moved = replace(state, x=x, best=replace(state.best, value=unknown))
+    return limited_states.restart(moved, is_new)
+
+
+def inherit(fresh: State, old: Any) -> State:
+    """A fresh state for another objective, with the curvature that one of its form has learned."""
+    if isinstance(fresh, Full):
+        return full_states.inherit(fresh, old)
+    return limited_states.inherit(fresh, old)
 
 
 def lowest(state: State) -> Best:

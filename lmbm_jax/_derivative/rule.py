@@ -171,4 +171,9 @@ def _stands_for(
     # A run that claims no success, as with tol=0, must prove to be as good as one that does.
     shown = usual * jnp.minimum(height, spread) + 8 * task.epsilon * (height + spread)
     allowed = 2 * jnp.abs(coarse - here) + jnp.where(converged, claimed, shown)
-    return jnp.maximum(jnp.abs(here - best.value), jnp.abs(between - best.value)) <= allowed
+    # Rounding that kept the run from the usual accuracy blurs every level alike, so they agree.
+    by_default = replace(task, tol=jnp.full_like(task.tol, usual))
+    is_sharp = converged | ~stages.estimate.is_limited
+    is_sharp |= accuracy.accepts(stages, by_default, stages.estimate.value)
+    change = jnp.maximum(jnp.abs(here - best.value), jnp.abs(between - best.value))
+    return is_sharp & (change <= allowed)

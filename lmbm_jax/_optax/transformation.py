@@ -55,7 +55,7 @@ class LMBMState(NamedTuple):
 def lmbm(
     value_fn: Callable[..., Any] | None = None,
     *,
-    memory: int | None = None,
+    memory: int | None = settings.MEMORY,
     tol: ArrayLike | None = None,
     max_evaluations: ArrayLike = settings.MAX_EVALUATIONS,
     max_null_steps: ArrayLike = MAX_NULL_STEPS,
@@ -74,7 +74,8 @@ def lmbm(
 
     Args:
         value_fn: The objective, for callers that pass no keywords to `update`.
-        memory: The number of correction pairs kept, as in `solve`, but never a full matrix.
+        memory: The number of correction pairs kept. None chooses as `solve` does: up to 512
+            variables then get a full matrix, which starts more slowly and ends far more accurately.
         tol: The relative accuracy wanted, as in `solve`.
         max_evaluations: The budget of all updates on one objective.
         max_null_steps: The null steps in one update at which the method stops as `STALLED`.
@@ -108,7 +109,8 @@ def lmbm(
     def task_for(frame: Frame, layout: Layout, epsilon: float) -> Task:
         box = box_of(bounds, frame, layout)
         task = settings.task_of(tol, max_evaluations, box, options, layout.dtype, epsilon)
-        return settings.with_metric(task, layout.size, memory, may_be_full=False)
+        may_be_full = not smoothing and not any(layout.apart)
+        return settings.with_metric(task, layout.size, memory, may_be_full)
 
     def init(params: PyTree) -> Any:
         variables, frame = _separate(params)

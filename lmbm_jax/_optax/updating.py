@@ -14,7 +14,7 @@ from lmbm_jax._algebra import box as boxes
 from lmbm_jax._algebra import vector
 from lmbm_jax._algebra.branching import choose, when
 from lmbm_jax._algebra.vector import Flag, Vector
-from lmbm_jax._bundle import state as states
+from lmbm_jax._bundle import engine
 from lmbm_jax._call.layout import Layout
 from lmbm_jax._call.objective import Objective
 from lmbm_jax._call.structure import Structure
@@ -120,7 +120,8 @@ def _restored(
     types, structure = jax.tree.flatten(like)
     if len(types) != len(stored.leaves):
         raise ValueError(
-            "`state` comes from an `lmbm()` with other `smoothing` or `bounds`. Call `init` again."
+            "`state` comes from an `lmbm()` with other `smoothing`, `memory` or `bounds`. "
+            "Call `init` again."
         )
     pairs = zip(stored.leaves, types, strict=True)
     return structure.unflatten([leaf.astype(each.dtype) for leaf, each in pairs])
@@ -134,8 +135,8 @@ def _resumed(old: Run, afresh: Callable[[], Run], new_problem: Flag, new_goal: F
     starts_over = ~old.is_running & (new_problem | new_goal | moved)
     run = relay.moved_to(old, fresh.position.x, moved)
     if old.smooth is None:
-        assert isinstance(old.bundle, states.State) and isinstance(fresh.bundle, states.State)
-        run = choose(new_problem, Run(None, states.inherit(fresh.bundle, old.bundle), None), run)
+        assert fresh.bundle is not None
+        run = choose(new_problem, Run(None, engine.inherit(fresh.bundle, old.bundle), None), run)
     else:
         starts_over |= new_problem
     return when(starts_over, afresh, run)  # so that empty pairs are only made if needed

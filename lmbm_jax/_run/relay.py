@@ -13,7 +13,6 @@ from lmbm_jax._algebra import vector
 from lmbm_jax._algebra.branching import choose, when
 from lmbm_jax._algebra.vector import Flag, Scalar, Vector
 from lmbm_jax._bundle import engine
-from lmbm_jax._bundle import state as bundle_states
 from lmbm_jax._call import bounds
 from lmbm_jax._call.layout import at_least_single
 from lmbm_jax._call.objective import Objective
@@ -113,7 +112,8 @@ class Run(eqx.Module):
     def capacity(self) -> int:
         """The number of correction pairs."""
         first = self._engines[0]
-        assert not isinstance(first, engine.Full)
+        if isinstance(first, engine.Full):
+            return 0
         products = (
             first.memory.products if isinstance(first, smooth_states.State) else first.products
         )
@@ -237,10 +237,7 @@ def moved_to(run: Run, x: Vector, is_new: Flag) -> Run:
     """The run at a point that the caller holds. If that `is_new`, it is evaluated next."""
     smooth, bundle, is_handed_over = run.smooth, run.bundle, run.is_handed_over
     if bundle is not None:
-        assert isinstance(bundle, engine.Limited)
-        unknown = jnp.where(is_new, jnp.inf, bundle.best.value)  # the caller's choice stands
-        moved = replace(bundle, x=x, best=replace(bundle.best, value=unknown))
-        bundle = choose(is_handed_over, bundle_states.restart(moved, is_new), bundle)
+        bundle = choose(is_handed_over, engine.moved_to(bundle, x, is_new), bundle)
     if smooth is not None:
         moved = choose(is_new, smooth_states.moved_to(smooth, x), replace(smooth, x=x))
         smooth = choose(is_handed_over, smooth, moved)

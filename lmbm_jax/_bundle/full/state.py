@@ -1,5 +1,7 @@
 """The state of the method. x is one flat block."""
 
+from dataclasses import replace
+
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, DTypeLike, Float
@@ -67,6 +69,7 @@ class State(eqx.Module):
     best: Best
     report: Report
     restarting: Flag  # the next step only evaluates f, and begins a round
+    keeps_metric: Flag  # in that round, which then counts as a first one
     iterations: Count
     evaluations: Count
     status: Code
@@ -104,7 +107,27 @@ def init(x: Vector, value_dtype: DTypeLike) -> State:
         best=Best(x, unknown),
         report=Report(jnp.int32(Kind.RESTART), zero, zero),
         restarting=jnp.bool_(True),
+        keeps_metric=jnp.bool_(False),
         iterations=count,
         evaluations=count,
         status=jnp.int32(Status.RUNNING),
+    )
+
+
+def moved_to(state: State, x: Vector) -> State:
+    """Go on from another point, with the same metric."""
+    unknown = jnp.full_like(state.value, jnp.inf)
+    moved = replace(state, x=x, value=unknown, best=Best(x, unknown))
+    return inherit(replace(moved, status=jnp.int32(Status.RUNNING)), state)
+
+
+def inherit(fresh: State, old: State) -> State:
+    """A state that has yet to evaluate f, with the metric of another, unless that was done with."""
+    return replace(
+        fresh,
+        steepest=old.steepest,
+        metric=old.metric,
+        direction=replace(fresh.direction, reach=old.direction.reach),
+        restarting=jnp.bool_(True),
+        keeps_metric=(old.keeps_metric | ~old.restarting) & jnp.any(old.metric.slopes > 0),
     )

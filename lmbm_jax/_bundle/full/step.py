@@ -20,7 +20,7 @@ from lmbm_jax._task import Best, Report, Task, start_status
 def conclude(state: State, task: Task, search: Search) -> State:
     """All of a step that follows the line search."""
     trial, kind = search.kept, search.outcome
-    is_first = state.evaluations == 0
+    is_first = jnp.isinf(state.value)  # at x0, or at a point that the caller chose
     squares = jnp.max(jnp.abs(trial.point)), jnp.sum(trial.subgradient**2)
     invalid = start_status(trial.value, *squares)
     is_valid = is_status(invalid, Status.RUNNING)
@@ -76,12 +76,15 @@ def _begin_round(state: State, task: Task, now: Flag) -> State:
     spread = jnp.where(spread > 0, spread, 1)
     reach = jnp.where(is_first, FIRST_STEP * spread / GROWTH, jnp.maximum(old.error, old.noise))
     height = jnp.where(is_first, jnp.sqrt(spread), _greatest(task, old.goal))
-    begun = replace(old, number=old.number + 1, first_value=state.best.value)
+    number = jnp.where(state.keeps_metric, 1, old.number + 1)
+    begun = replace(old, number=number, first_value=state.best.value)
+    empties = now & ~state.keeps_metric
     return replace(
         state,
-        metric=factor.emptied(state.metric, height, now),
-        steepest=jnp.where(now, 0, state.steepest),
-        direction=replace(state.direction, reach=jnp.where(now, reach, state.direction.reach)),
+        metric=factor.emptied(state.metric, height, empties),
+        keeps_metric=state.keeps_metric & ~now,
+        steepest=jnp.where(empties, 0, state.steepest),
+        direction=replace(state.direction, reach=jnp.where(empties, reach, state.direction.reach)),
         round=choose(now, begun, old),
     )
 
