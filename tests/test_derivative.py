@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 from skimage import data
 
+from benchmarks.problems import FIELD
 from lmbm_jax import Status, solve
 from lmbm_jax._algebra.forms import Diagonal
 from lmbm_jax._derivative import linear
@@ -348,8 +349,8 @@ def test_a_run_that_rounding_has_stalled_has_no_derivative_of_its_value():
         f, x0, *_ = FIELD["stiff_trend"]()
 
         def least(scale):
-            solution = lmbm_jax.solve(lambda x: scale * f(x), x0)
+            solution = solve(lambda x: scale * f(x), x0)
             return solution.fun, solution.status
 
         slope, status = jax.grad(least, has_aux=True)(1.0)
-    assert status == lmbm_jax.Status.STALLED and np.isnan(slope)
+    assert status == Status.STALLED and np.isnan(slope)
