@@ -44,6 +44,16 @@ def test_no_false_status_with_constraints_in_random_units():
     assert {Status.CONVERGED, Status.INFEASIBLE} <= set(statuses)
 
 
+def test_a_fall_of_the_penalty_does_not_make_a_small_minimum_count_as_zero():
+    ((_, _, faults),) = units.trials(range(665, 666), seed=0, setups=units.CONSTRAINED[-1:])
+    assert not faults
+
+
+def test_a_numpy_function_is_not_called_where_a_step_has_overflowed():
+    ((_, faults),) = stress.stress(range(6495, 6496), seed=0, setups=stress.SETUPS[-1:])
+    assert not faults
+
+
 def test_a_fall_from_a_plateau_does_not_loosen_the_test_of_optimality():
     def f(x):
         return jnp.where(jnp.all(x == 0), 1e37, jnp.abs(x - 1000).sum() + 1)

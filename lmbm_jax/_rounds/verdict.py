@@ -18,6 +18,7 @@ from lmbm_jax._call.terms import Look
 from lmbm_jax._rounds import sizes as sizing
 from lmbm_jax._rounds import state as states
 from lmbm_jax._rounds.state import Phase, Rounds, Setting
+from lmbm_jax._smooth import accuracy
 from lmbm_jax._status import Code, Status, is_status
 from lmbm_jax._task import Count
 
@@ -55,7 +56,9 @@ def judge(setting: Setting, rounds: Rounds, seen: Progress, pulls: Sided) -> Ver
     # The engines judge their error beside the penalty, which can dwarf f. Here f alone does.
     tol, size = sizing.tol_of(setting.task), rounds.sizes.value
     height, is_known = jnp.abs(look.value).astype(tol.dtype), jnp.isfinite(seen.error)
-    is_accurate = has_converged & (~is_known | (seen.error <= tol * jnp.maximum(height, size)))
+    is_zero = height <= 2 * seen.error + (accuracy.ZERO * tol + setting.task.epsilon) * size
+    is_accurate = seen.error <= tol * jnp.maximum(2 * height, jnp.where(is_zero, size, 0))
+    is_accurate = has_converged & (~is_known | is_accurate)
     is_accurate &= sizing.is_plausible(look.value, tol.dtype)
     bar = jnp.where(is_known, 2 * seen.error, tol * tol * size)
     bar = jnp.maximum(bar, jnp.where(has_converged, tol * height, 0))

@@ -74,8 +74,12 @@ class Opaque:
         return counts_of(self.state)
 
     def step(self) -> None:
-        while not self._take(self._evaluate(np.array(self._point[0]))):
+        while not self._take(self._trial(np.array(self._point[0]))):
             pass
+
+    def _trial(self, x: Numbers) -> Point:
+        """A step that has overflowed is not shown to the user's function."""
+        return self._evaluate(x) if np.isfinite(x).all() else Point(x, np.nan, np.zeros_like(x))
 
     def _take(self, trial: Point) -> bool:
         """Hand over f at the point that the search asked for. True if that ended the step."""
