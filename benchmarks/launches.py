@@ -36,18 +36,18 @@ def tally(parts: dict[str, list[str]], name: str) -> Counter[str]:
         counts["predicates"] += operation in ("while", "conditional")
         if operation == "call":
             counts.update(tally(parts, _named("to_apply", line)))
-        elif operation == "while" and (turns := _usual_turns(parts, line)):
+        elif operation == "while" and (turns := _usual_turns(line)):
             counts["predicates"] += 0 if "known_trip_count" in line else turns
             body = tally(parts, _named("body", line))
             counts.update({key: turns * count for key, count in body.items()})
     return counts
 
 
-def _usual_turns(parts: dict[str, list[str]], line: str) -> int:
-    """A line search takes one, and a loop that stands for a branch none."""
+def _usual_turns(line: str) -> int:
+    """A line search takes one, and a loop on a flag, which stands for a branch, none."""
     if known := re.search(r'known_trip_count\\?":\{\\?"n\\?":\\?"(\d+)', line):
         return int(known[1])
-    return int(any("jit(diff)" in each for each in parts[_named("body", line)]))  # f is in it
+    return int(" = (pred[]" not in line)
 
 
 def _named(role: str, line: str) -> str:
