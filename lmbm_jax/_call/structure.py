@@ -35,11 +35,16 @@ class Structure(NamedTuple):
 
 
 def is_small(objective: Objective) -> bool:
-    return _size(objective.layout) <= SMALL // 2
+    return objective.layout.size <= SMALL // 2
 
 
 def is_large(objective: Objective) -> bool:
-    return _size(objective.layout) > 4 * Dense.LARGEST
+    return objective.layout.size > 4 * Dense.LARGEST
+
+
+def work(objective: Objective) -> int:
+    """About the entries that an evaluation reads."""
+    return _data_size(objective.program) + breadth(objective.program, objective.layout)
 
 
 def structure_of(objective: Objective) -> Structure:
@@ -59,7 +64,7 @@ def _without_indices(program: Program, layout: Layout) -> tuple[Structure, bool]
 
 
 def _choose(program: Program, layout: Layout, data: Callable[[int], Any]) -> Structure:
-    size = _size(layout)
+    size = layout.size
     if not any(layout.apart):
         widest = breadth(program, layout)
         if size > SMALL and (found := _band(program, layout, data)) is not None:
@@ -82,7 +87,7 @@ def _band(
     program: Program, layout: Layout, data: Callable[[int], Any]
 ) -> tuple[np.ndarray | None, int] | None:
     """An order of the variables, or None for their own, and the half-width in that order."""
-    size, sizes = _size(layout), list(map(math.prod, layout.shapes))
+    size, sizes = layout.size, list(map(math.prod, layout.shapes))
     widest = min(max(NARROW, min(BAND_ENTRIES // size, int((BAND_WORK / size) ** 0.5))), size // 8)
     # A large array that is long in two directions is nearly always coupled in both.
     is_broad = (
@@ -108,11 +113,6 @@ def _band(
     return (order, width) if width <= widest else None
 
 
-def _size(layout: Layout) -> int:
-    pairs = zip(layout.shapes, layout.dtypes, strict=True)
-    return sum(math.prod(shape) * (1 + (dtype.kind == "c")) for shape, dtype in pairs)
-
-
 def _data_size(program: Program) -> int:
     listing = program.listing
     return sum(getattr(each.aval, "size", 1) for each in listing.constants + listing.inputs)
@@ -128,7 +128,7 @@ def breadth(program: Program, layout: Layout) -> int:
         own = [getattr(each.aval, "size", 1) for each in equation.outvars]
         return max([*own, *inner, 1])
 
-    listing, most = program.listing, _size(layout)
+    listing, most = program.listing, layout.size
     varying = set(listing.inputs[: len(layout.shapes)])
     for equation in listing.equations:
         if any(not isinstance(atom, core.Literal) and atom in varying for atom in equation.invars):

@@ -3,7 +3,7 @@
 import contextlib
 import functools
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -22,11 +22,13 @@ def jit(function: Callable[..., Any], is_light: bool, **settings: Any) -> Any:
 
 
 @contextlib.contextmanager
-def meanwhile(jitted: Any, *arguments: Any) -> Iterator[None]:
-    """Compile for a later call on another thread, since tracing leaves a core idle."""
-    with ThreadPoolExecutor(1) as pool:
-        pool.submit(jitted.lower(*arguments).compile)  # the call itself reports any error
-        yield
+def meanwhile() -> Iterator[Callable[..., Future[Any]]]:
+    """Gives a way to compile for later calls on other threads, since tracing leaves a core idle.
+
+    It takes a jitted function and its arguments. The later call reports any error.
+    """
+    with ThreadPoolExecutor(2) as pool:
+        yield lambda jitted, *arguments: pool.submit(jitted.lower(*arguments).compile)
 
 
 @functools.cache

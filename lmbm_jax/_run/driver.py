@@ -15,7 +15,8 @@ from lmbm_jax._call.trees import is_traced
 from lmbm_jax._program import Program
 from lmbm_jax._program.recent import Recent
 from lmbm_jax._run import compiling
-from lmbm_jax._run.pieces import Limit, Pieces, StagesInPieces
+from lmbm_jax._run.by_hand import Limit, StagesByHand, converses
+from lmbm_jax._run.pieces import Pieces
 from lmbm_jax._run.relay import Run
 from lmbm_jax._smooth.state import Next
 from lmbm_jax._status import Counts, counts_of, read
@@ -60,10 +61,11 @@ class Driver:
     def _in_stages(self, objective: Objective, task: Task, run: Run, limit: Limit) -> Run:
         assert run.smooth is not None
         staged = run.smooth, run.history
-        if structures.is_small(objective):  # its steps cost less than a call from Python
+        # The steps of a small problem cost less than a call from Python.
+        if structures.is_small(objective) and not converses(objective):
             smooth, history = self._pieces.stages(objective, self.structure, task, staged, limit)
         else:
-            stages = StagesInPieces(self._pieces, objective, lambda: self.structure, task, limit)
+            stages = StagesByHand(self._pieces, objective, lambda: self.structure, task, limit)
             # A run that has both engines keeps its form. Any other may free the pairs.
             smooth, history = stages.run(staged, keeps_pairs=run.bundle is not None)
         return Run(smooth, run.bundle, history)

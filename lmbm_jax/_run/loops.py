@@ -18,7 +18,7 @@ from lmbm_jax._run.relay import Run
 from lmbm_jax._smooth import review
 from lmbm_jax._smooth import step as smooth_steps
 from lmbm_jax._smooth.state import Next, State, with_new_pairs, with_pairs
-from lmbm_jax._smooth.step import Means
+from lmbm_jax._smooth.step import Means, can_step
 from lmbm_jax._status import Code, Kind, Status, is_status
 from lmbm_jax._task import Count, Report, Task
 
@@ -58,11 +58,6 @@ def stages(
     Under `vmap`, lanes wait for each other at each review.
     """
 
-    def may_look(state: State) -> Flag:
-        """A review belongs to the step before it, whatever the limit."""
-        is_due = (state.next <= Next.PROBE) & (state.evaluations < limit)
-        return state.is_running & (is_due | (state.next == Next.REVIEW))
-
     def look(state: State, history: History | None) -> Staged:
         new = review.review(objective, task, state, jnp.asarray(structure.patience))
         return new, history and reviewed(objective, history, state.next, new)
@@ -70,11 +65,12 @@ def stages(
     def run_stage(staged: Staged) -> Staged:
         state, history = steps(objective, structure.form, task, staged, limit)
         bare = with_pairs(state, None), history
-        kept, history = when(may_look(state), lambda: look(*bare), bare)
+        kept, history = when(review.is_due(state, limit), lambda: look(*bare), bare)
         return with_pairs(kept, state.memory.pairs), history
 
     def goes_on(staged: Staged) -> Flag:
-        return any_lane(_may_step(structure.form, staged[0], limit) | may_look(staged[0]))
+        state = staged[0]
+        return any_lane(can_step(structure.form, state, limit) | review.is_due(state, limit))
 
     return lax.while_loop(goes_on, run_stage, start)
 
@@ -84,18 +80,14 @@ def steps(objective: Objective, means: Means, task: Task, start: Staged, limit: 
 
     def step(old: Staged) -> Staged:
         state = smooth_steps.step(objective, means, task, old[0])
-        history = old[1] and _recorded(objective, old[1], state)
+        history = old[1] and recorded(objective, old[1], state)
         # A lane that waits only writes to its spare slot. So the pairs are exempt from the
         # selection, which would copy them.
         bare = [(with_pairs(each[0], None), each[1]) for each in ((state, history), old)]
-        kept, history = in_lanes(_may_step(means, old[0], limit), *bare)
+        kept, history = in_lanes(can_step(means, old[0], limit), *bare)
         return with_pairs(kept, state.memory.pairs), history
 
-    return lax.while_loop(lambda each: any_lane(_may_step(means, each[0], limit)), step, start)
-
-
-def _may_step(means: Means, state: State, limit: Count) -> Flag:
-    return smooth_steps.can_step(means, state) & (state.evaluations < limit)
+    return lax.while_loop(lambda each: any_lane(can_step(means, each[0], limit)), step, start)
 
 
 def bundle(objective: Objective, task: Task, run: Run, limit: Count) -> Run:
@@ -122,7 +114,7 @@ def bundle(objective: Objective, task: Task, run: Run, limit: Count) -> Run:
     return relay.handed_back(objective, task, run, *ended)
 
 
-def _recorded(objective: Objective, history: History, state: State) -> History:
+def recorded(objective: Objective, history: History, state: State) -> History:
     run = Run(state, None, None)
     value = objective.own_value(state.x, lambda: relay.true_value(objective, run))
     measures = state.evidence.decrement, state.estimate.error, state.stage.level

@@ -56,22 +56,39 @@ class Search(NamedTuple):
     gradient: Vector
     length: Scalar  # of the step
     size: Scalar  # of the point
+    longest: Scalar  # step size that the barrier allows
 
 
 def run(oracle: Oracle, line: Line) -> Search:
+    def try_point(search: Search) -> Search:
+        search = at_next_point(line, search)
+        return told(line, search, *oracle(search.point))
+
+    return lax.while_loop(is_searching, try_point, begin(line))
+
+
+def is_searching(search: Search) -> Flag:
+    return search.outcome == Kind.SEARCHING
+
+
+def at_next_point(line: Line, search: Search) -> Search:
+    moved = each(lambda x, d: x + search.step_size * d, line.x, line.direction)
+    return search._replace(point=boxes.clip(line.box, moved))
+
+
+@jax.jit
+def told(line: Line, search: Search, value: Value, gradient: Vector) -> Search:
+    """The search after it has seen the function at its point."""
+    return _judge(line, *_probe(line, search._replace(value=value, gradient=gradient)))
+
+
+@jax.jit
+def begin(line: Line) -> Search:
     zero = jnp.zeros_like(line.slope)
     longest, barrier = zero + jnp.inf, line.barrier
     if barrier is not None:
         longest = when(barrier.weight > 0, lambda: barrier.longest(line.x, line.direction), longest)
-
-    def try_point(search: Search) -> Search:
-        moved = each(lambda x, d: x + search.step_size * d, line.x, line.direction)
-        point = boxes.clip(line.box, moved)
-        value, gradient = oracle(point)
-        search = search._replace(point=point, value=value, gradient=gradient)
-        return _judge(line, *_probe(line, search), longest)
-
-    start = Search(
+    return Search(
         outcome=first_of((line.trials > 0, Kind.SEARCHING), default=Kind.FAILED),
         step_size=jnp.where(line.is_restart, 0, jnp.minimum(1, longest)),
         trials=jnp.int32(0),
@@ -83,11 +100,10 @@ def run(oracle: Oracle, line: Line) -> Search:
         gradient=vector.zeros_like(line.x),
         length=zero,
         size=zero,
+        longest=longest,
     )
-    return lax.while_loop(lambda search: search.outcome == Kind.SEARCHING, try_point, start)
 
 
-@jax.jit
 def _probe(line: Line, search: Search) -> tuple[Search, Probe]:
     """A point where anything is not finite has a gain of −inf."""
     t, point, value, gradient = search.step_size, search.point, search.value, search.gradient
@@ -122,8 +138,7 @@ def _probe(line: Line, search: Search) -> tuple[Search, Probe]:
     return search._replace(gain=gain, length=length, size=size), Probe(t, gain, slope)
 
 
-@jax.jit
-def _judge(line: Line, search: Search, probe: Probe, longest: Scalar) -> Search:
+def _judge(line: Line, search: Search, probe: Probe) -> Search:
     trials, t, fall, moves = search.trials + 1, probe.step_size, -line.slope, search.length > 0
     descends = moves & (probe.gain > 0) & (probe.gain >= SUFFICIENT * t * fall)
     is_lower = descends & (probe.gain >= search.lower.gain - line.noise)
@@ -132,7 +147,7 @@ def _judge(line: Line, search: Search, probe: Probe, longest: Scalar) -> Search:
         line.is_exact, jnp.abs(probe.slope) <= fall / 2, probe.slope >= -0.9 * fall
     )
     is_last = trials >= jnp.minimum(line.trials, MAX_TRIALS)
-    will_do = is_level | (is_short & (t >= longest)) | (trials >= PICKY_TRIALS) | is_last
+    will_do = is_level | (is_short & (t >= search.longest)) | (trials >= PICKY_TRIALS) | is_last
     is_hopeless = ~(fall > 0) | (~moves & (jnp.isfinite(search.upper.step_size) | (trials > 2)))
     outcome = first_of(
         (line.is_restart & jnp.isfinite(probe.gain), Kind.RESTART),
@@ -147,7 +162,7 @@ def _judge(line: Line, search: Search, probe: Probe, longest: Scalar) -> Search:
     following = jnp.where(
         is_bracketed,
         _between(lower, upper._replace(step_size=jnp.where(is_bracketed, upper.step_size, t))),
-        jnp.minimum(GROWTH * t, longest),
+        jnp.minimum(GROWTH * t, search.longest),
     )
     following = jnp.where((trials >= PICKY_TRIALS) & (lower.gain > 0), lower.step_size, following)
     return search._replace(

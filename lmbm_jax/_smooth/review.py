@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from lmbm_jax._algebra import vector
 from lmbm_jax._algebra.branching import choose, when
@@ -12,7 +13,7 @@ from lmbm_jax._algebra.vector import Flag, ratio
 from lmbm_jax._smooth import accuracy, evidence, opening, pinning, quasi_newton, sharpening, survey
 from lmbm_jax._smooth import pace as paces
 from lmbm_jax._smooth import verdict as verdicts
-from lmbm_jax._smooth.state import Copies, Next, State, within_budget
+from lmbm_jax._smooth.state import Copies, Next, Standing, State, within_budget
 from lmbm_jax._smooth.survey import Survey
 from lmbm_jax._status import Status, first_of, is_status
 from lmbm_jax._task import Count, Task
@@ -29,8 +30,14 @@ def traits_of(copies: Copies) -> Traits:
     return Traits(copies.sites > 0, copies.is_transparent)
 
 
+def is_due(state: State | Standing, limit: Count | np.int32) -> Flag:
+    """A review belongs to the step before it, whatever the limit."""
+    is_opening = (state.next <= Next.PROBE) & (state.evaluations < limit)
+    return state.is_running & (is_opening | (state.next == Next.REVIEW))
+
+
 def review(copies: Copies, task: Task, state: State, patience: Count) -> State:
-    """Assumes that an evaluation of f itself is next."""
+    """Assumes `is_due`."""
     seen = survey.take(copies, task, state)
     new, is_final = decide(traits_of(copies), task, state, seen, patience)
     if not pinning.applies(copies, task):

@@ -15,7 +15,7 @@ from lmbm_jax._algebra.conjugate import Operator
 from lmbm_jax._algebra.pairs import Pairs, Products
 from lmbm_jax._algebra.scaling import Scaling
 from lmbm_jax._algebra.vector import Flag, Rows, Scalar, Vector, each, zeros_like
-from lmbm_jax._status import Code, Kind, Status, first_of, is_status
+from lmbm_jax._status import Code, Kind, Status, first_of, is_status, read
 from lmbm_jax._task import Best, Count, Report, Task, Value
 
 Widths = Float[Array, " slots"]
@@ -176,6 +176,20 @@ class State(eqx.Module):
     @property
     def is_running(self) -> Flag:
         return is_status(self.status, Status.RUNNING) & (self.next != Next.END)
+
+
+class Standing(NamedTuple):
+    """What decides the next move of a state, as Python sees it."""
+
+    next: Any
+    evaluations: Any
+    is_running: Any
+
+
+def standing(state: State) -> Standing:
+    following, status = read(state.next), read(state.status)
+    is_running = status == Status.RUNNING and following != Next.END
+    return Standing(following, read(state.evaluations), is_running)
 
 
 def init(

@@ -1,10 +1,13 @@
 """One step on the present copy: a direction, a line search, and what is learned from it."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.custom_batching import sequential_vmap
 
@@ -19,12 +22,18 @@ from lmbm_jax._smooth import accuracy, evidence, line_search, newton, quasi_newt
 from lmbm_jax._smooth.barrier import Barrier
 from lmbm_jax._smooth.line_search import Line, Search
 from lmbm_jax._smooth.newton import Direction
-from lmbm_jax._smooth.state import WINDOW, Copies, Next, Outlook, State, with_pairs
+from lmbm_jax._smooth.state import WINDOW, Copies, Next, Outlook, Standing, State, with_pairs
 from lmbm_jax._status import Kind, first_of
 from lmbm_jax._task import Count, Report, Task
 
 # Lanes of a batch take turns at Newton steps beyond this many variables, where few need one.
 TAKING_TURNS = 64
+
+
+# A direction, and the scaling that was learned with it.
+Found = tuple[Direction, Scaling]
+# From a state: its Newton direction if the flag is set, and otherwise the one that is given.
+Newton = Callable[[State, Flag, Found], Found]
 
 
 class Prepared(NamedTuple):
@@ -34,31 +43,57 @@ class Prepared(NamedTuple):
     scaling: Scaling
     evaluations: Count  # of the state that it is for
 
+    def newton(self, _: State, now: Flag, otherwise: Found) -> Found:
+        return choose(now, self[:2], otherwise)
+
+
+class Outset(NamedTuple):
+    """What a step knows before its line search."""
+
+    line: Line
+    found: Direction
+    free: Free | None
+
 
 # What Newton steps need.
 Means = Form | Prepared | None
 
 
-def can_step(means: Means, state: State) -> Flag:
+def is_due(state: State | Standing, limit: Count | np.int32) -> Flag:
+    is_next = (state.next == Next.RESTART) | (state.next == Next.STEP)
+    return state.is_running & is_next & (state.evaluations < limit)
+
+
+def can_step(means: Means, state: State, limit: Count) -> Flag:
     """Quasi-Newton steps need the state's pairs."""
-    is_restart, has_means = state.next == Next.RESTART, means is not None
+    has_means = means is not None
     if isinstance(means, Prepared):
-        has_means = is_restart | (state.evaluations == means.evaluations)
-    has_means = jnp.where(state.pace.is_curved, has_means, state.memory.pairs is not None)
-    return state.is_running & (is_restart | (state.next == Next.STEP)) & has_means
+        has_means = (state.next == Next.RESTART) | (state.evaluations == means.evaluations)
+    has_pairs = state.memory.pairs is not None
+    return is_due(state, limit) & jnp.where(state.pace.is_curved, has_means, has_pairs)
 
 
 def step(copies: Copies, means: Means, task: Task, state: State) -> State:
     """Assumes `can_step`. A restart only evaluates the copy, where its stage starts."""
-    barrier = None if means is None else _barrier(task, state)
-    state, found, free = _opened(task, state, barrier)
-    if means is not None:
+    if isinstance(means, Form):
+        newton = partial(_newton, copies, means, task)
+    else:
+        newton = means and means.newton
+    state, outset = opened(copies.sites > 0, newton, task, state)
+    search = line_search.run(lambda x: copies.smoothed(x, state.stage.widths), outset.line)
+    return closed(task, state, outset, search)
+
+
+def opened(
+    has_kinks: bool, newton: Newton | None, task: Task, state: State
+) -> tuple[State, Outset]:
+    barrier = None if newton is None else _barrier(task, state)
+    state, found, free = _started(task, state, barrier)
+    if newton is not None:
         is_newton = state.pace.is_curved & (state.next == Next.STEP)
-        found, learned = _newton(copies, means, task, state, is_newton, found)
+        found, learned = newton(state, is_newton, (found, state.memory.scaling))
         state = replace(state, memory=replace(state.memory, scaling=learned))
-    line = _line(task, state, barrier, found, copies.sites > 0)
-    search = line_search.run(lambda x: copies.smoothed(x, state.stage.widths), line)
-    return _closed(task, state, line, found, free, search)
+    return state, Outset(_line(task, state, barrier, found, has_kinks), found, free)
 
 
 def prepared(copies: Copies, form: Form, task: Task, state: State) -> Prepared:
@@ -95,7 +130,7 @@ def _in_full(state: State) -> Flag:
 
 # The parts that do not depend on f are traced once for each shape.
 @jax.jit
-def _opened(
+def _started(
     task: Task, state: State, barrier: Barrier | None
 ) -> tuple[State, Direction, Free | None]:
     """The state at the start of the line, and the quasi-Newton direction."""
@@ -113,9 +148,8 @@ def _opened(
 
 
 @jax.jit
-def _closed(
-    task: Task, state: State, line: Line, found: Direction, free: Free | None, search: Search
-) -> State:
+def closed(task: Task, state: State, outset: Outset, search: Search) -> State:
+    line, found, free = outset
     stage, pace, memory, is_restart = state.stage, state.pace, state.memory, line.is_restart
     is_serious, moves = search.outcome == Kind.SERIOUS, search.outcome != Kind.FAILED
     x = vector.select(is_serious, search.point, state.x)
@@ -145,8 +179,8 @@ def _closed(
     if state.outlook is not None:
         here = Outlook(x, vector.zeros_like(x))
         new = replace(new, outlook=choose(line.is_exact, Outlook(state.x, line.direction), here))
-    is_due = line.is_exact | evidence.is_review_due(new, task, jnp.where(moves, search.size, 0))
-    return replace(new, next=first_of((is_due, Next.REVIEW), default=Next.STEP))
+    pauses = line.is_exact | evidence.is_review_due(new, task, jnp.where(moves, search.size, 0))
+    return replace(new, next=first_of((pauses, Next.REVIEW), default=Next.STEP))
 
 
 def _start(
@@ -191,13 +225,10 @@ def _line(
 
 
 def _newton(
-    copies: Copies, means: Form | Prepared, task: Task, state: State, now: Flag, cheap: Direction
-) -> tuple[Direction, Scaling]:
-    otherwise = cheap, state.memory.scaling
-    if isinstance(means, Prepared):
-        return choose(now, means[:2], otherwise)
-    parts = copies, means, task, with_pairs(state, None)
-    if vector.size(state.x) <= TAKING_TURNS or isinstance(means, Diagonal):
+    copies: Copies, form: Form, task: Task, state: State, now: Flag, otherwise: Found
+) -> Found:
+    parts = copies, form, task, with_pairs(state, None)
+    if vector.size(state.x) <= TAKING_TURNS or isinstance(form, Diagonal):
         return when(now, lambda: prepared(*parts)[:2], otherwise)
 
     @sequential_vmap

@@ -4,6 +4,7 @@ import os
 import re
 import subprocess
 import sys
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +13,7 @@ import pytest
 from sklearn.linear_model import Lasso
 
 import lmbm_jax
+from lmbm_jax._run import by_hand
 from tests.solve.objectives import assert_same_run
 
 RANDOM = np.random.default_rng(0)
@@ -35,20 +37,61 @@ def test_each_piece_is_compiled_once_and_only_when_needed(caplog):
 
     jax.clear_caches()
     _, first = compiled_by(lambda: lmbm_jax.solve(lasso, X0, max_evaluations=30), caplog)
-    assert {"_steps", "take", "decide"} <= first and not {"prepared", "bundle"} & first
+    assert {"_steps", "take", "decide", "pin"} <= first and not {"prepared", "bundle"} & first
     solution, second = compiled_by(lambda: lmbm_jax.solve(lasso, X0), caplog)
-    assert solution.nhev > 0 and second == {"prepared", "pin"}
+    assert solution.nhev > 0 and second == {"prepared"}
     again, third = compiled_by(lambda: lmbm_jax.solve(lasso, X0), caplog)
     assert not third
     assert_same_run(again, solution)
     _, edited = compiled_by(lambda: lmbm_jax.solve(other, X0, max_evaluations=30), caplog)
-    assert edited == {"_steps", "take"}
+    assert edited == {"_steps", "take", "pin"}
 
     expected = Lasso(5 / len(TARGETS), fit_intercept=False, tol=1e-12).fit(FEATURES, TARGETS).coef_
     assert solution.success and solution.fun == pytest.approx(float(lasso(expected)), rel=1e-6)
 
 
-def test_stepping_by_hand_equals_solve():
+@pytest.fixture
+def as_if_costly(monkeypatch):
+    monkeypatch.setattr(by_hand, "COSTLY", 0)
+
+
+def test_a_costly_objective_is_edited_without_compiling_a_step(caplog):
+    features = np.random.default_rng(1).normal(size=(30_000, 77))
+    targets = features[:, :5].sum(axis=1) + np.cos(np.arange(30_000))
+
+    def fit(x, loss):
+        return jnp.mean(loss(features @ x - targets)) / 2 + 0.1 * jnp.abs(x).sum()
+
+    solution = lmbm_jax.solve(partial(fit, loss=jnp.square), X0, tol=1e-4)
+    expected = Lasso(0.1, fit_intercept=False, tol=1e-12).fit(features, targets).coef_
+    assert solution.success
+    assert solution.fun == pytest.approx(float(fit(expected, jnp.square)), rel=1e-4)
+    edited = partial(lmbm_jax.solve, partial(fit, loss=jnp.cosh), X0, max_evaluations=30)
+    assert compiled_by(edited, caplog)[1] == {"_smoothed", "take", "pin"}
+
+
+def test_a_long_dialogue_hands_over_at_the_same_step_however_it_is_paused(
+    as_if_costly, monkeypatch
+):
+    monkeypatch.setattr(by_hand, "TURNS", 40)
+    whole = lmbm_jax.solve(lasso, X0)
+    assert whole.success and whole.nfev > 80
+    assert_same_run(lmbm_jax.solve(lasso, X0, callback=lambda x: None), whole)
+
+
+@pytest.mark.parametrize("budget", [7, 8, 9, 12, 20])
+def test_a_dialogue_keeps_to_its_budget(as_if_costly, budget):
+    solution = lmbm_jax.solve(lasso, X0, max_evaluations=budget)
+    assert solution.nfev <= budget and solution.fun < lasso(X0)
+
+
+@pytest.fixture(params=["loop", "dialogue"])
+def either_way(request):
+    if request.param == "dialogue":
+        request.getfixturevalue("as_if_costly")
+
+
+def test_stepping_by_hand_equals_solve(either_way):
     state = lmbm_jax.init(lasso, X0)
     while state.running:
         state = lmbm_jax.step(state)
@@ -57,7 +100,7 @@ def test_stepping_by_hand_equals_solve():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("bounds", [None, (-0.05, 0.1)])
-def test_the_steps_are_those_under_jit(bounds):
+def test_the_steps_are_those_under_jit(either_way, bounds):
     def solve(x0):
         return lmbm_jax.solve(lasso, x0, bounds=bounds, history=True, max_evaluations=2000)
 
