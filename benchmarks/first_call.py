@@ -4,7 +4,6 @@ Run `python -m benchmarks.first_call`. Each round has a process of its own, and 
 """
 
 import multiprocessing
-import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
@@ -36,9 +35,7 @@ def one_round(is_double: bool) -> dict[str, float]:
         return jnp.logaddexp(0, -np.sign(targets) * (features @ x)).sum() + 2 * jnp.abs(x).sum()
 
     def once(call: Callable[[Array], Any]) -> float:
-        start = time.perf_counter()
-        jax.block_until_ready(call(x0))
-        return time.perf_counter() - start
+        return seconds(partial(call, x0), repeats=1)
 
     once(jax.jit(jnp.cos))  # starts the compiler
     jitted = jax.jit(partial(lmbm_jax.solve, lasso))

@@ -43,7 +43,8 @@ def race(name: str, restore: Callable[..., Solution], data: Array, **given: Any)
 
 def deblurring(weight: float = 0.002) -> None:
     psf, settings = np.float32(PSFS["Gaussian"]), {"mode": "wrap", "prior": periodic_variation}
-    data = measurements.noisy(imaging.blur(np.float32(pictures(256)["camera"]), psf, "wrap"), 0.01)
+    blurred = imaging.blur(np.float32(pictures(256)["camera"]), psf, mode="wrap")
+    data = measurements.noisy(blurred, 0.01)
     restore = partial(imaging.deblur, psf=psf, weight=weight, **settings)
     race("Deblurring, 256 × 256", restore, data, start=data, weight=weight, psf=psf)
 

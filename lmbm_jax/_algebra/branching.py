@@ -11,11 +11,14 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.custom_batching import custom_vmap
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Int32
 
 from lmbm_jax._algebra.vector import Flag
 
 Tree = TypeVar("Tree")
+
+# For each lane that waits.
+WORKERS = 3
 
 
 @custom_vmap
@@ -27,6 +30,22 @@ def any_lane(flag: Flag) -> Flag:
 @any_lane.def_vmap
 def _(lanes: int, batched: list[bool], flags: Bool[Array, " lanes"]) -> tuple[Flag, bool]:
     return any_lane(jnp.any(flags)), False
+
+
+def most_lanes(works: Flag, waits: Flag) -> Flag:
+    """Whether a lane works, and few wait for those that do. Without `vmap` it is `works`."""
+    return _outnumber(works.astype(jnp.int32), waits.astype(jnp.int32))
+
+
+@custom_vmap
+def _outnumber(working: Int32[Array, ""], waiting: Int32[Array, ""]) -> Flag:
+    return working > WORKERS * waiting
+
+
+@_outnumber.def_vmap
+def _(lanes: int, batched: list[bool], *counts: Array) -> tuple[Flag, bool]:
+    totals = (jnp.sum(jnp.broadcast_to(each, lanes), dtype=each.dtype) for each in counts)
+    return _outnumber(*totals), False
 
 
 def choose(flag: Flag, chosen: Tree, otherwise: Tree) -> Tree:

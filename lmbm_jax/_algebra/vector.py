@@ -23,6 +23,8 @@ Flag = Bool[Array, ""]
 
 # The most terms that are added one by one. A longer sum would gather rounding errors.
 _LONGEST_SUM = 1024
+# The sum of so few rows joins the kernel that uses it.
+FEW_ROWS = 3
 # On a GPU, float32 products are otherwise rounded to ten bits.
 matmul = functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST)
 
@@ -107,9 +109,9 @@ def combine(weights: Float[Array, " slots"], rows: Rows) -> Vector:
     """The weighted sum of the rows."""
 
     def weighted(matrix: Array) -> Array:
-        if matrix.ndim == 2:
+        if matrix.ndim == 2 and len(matrix) > FEW_ROWS:
             return matmul(weights, matrix)
-        # For a product, XLA would flatten the rows, and copy them all to do so.
+        # For a product, XLA would flatten rows of more axes, and copy them all to do so.
         return total(jnp.multiply, tuple(weights), tuple(matrix))
 
     return each(weighted, rows)

@@ -30,7 +30,7 @@ Multipliers = tuple[Array, ...]
 
 def is_over(setting: Setting, rounds: Rounds, seen: Progress) -> Flag:
     """Whether the engines have ended, or more of their steps would be wasted."""
-    budget = states.task_of(setting.task, rounds).max_evaluations
+    budget = states.budget(setting.task, rounds)
     is_light = verdicts.penalties(setting, rounds, seen.look).sum() > 4 * seen.error
     is_found = sizing.largest(seen.look.excess) <= 0
     is_long = seen.evaluations > budget // 4
@@ -72,7 +72,7 @@ def following(
     is_cut = ~has_run_off
     for status in (Status.RUNNING, Status.CONVERGED, Status.STALLED):
         is_cut &= ~is_status(seen.status, status)
-    is_spent = seen.evaluations >= states.task_of(setting.task, new).max_evaluations
+    is_spent = seen.evaluations >= states.budget(setting.task, new)
     status = first_of(
         (new.kept.is_vouched & (~new.is_running | is_cut | is_spent), Status.CONVERGED),
         (is_cut, seen.status),

@@ -152,9 +152,13 @@ def height(rounds: Rounds) -> Value:
     return jnp.where(is_later, value + rounds.sizes.value.astype(value.dtype), jnp.inf)
 
 
-def task_of(task: Task, rounds: Rounds) -> Task:
+def budget(task: Task, rounds: Rounds) -> Count:
     """Of this round's engines."""
-    return replace(task, max_evaluations=task.max_evaluations - rounds.evaluations - RESERVE)
+    return task.max_evaluations - rounds.evaluations - RESERVE
+
+
+def task_of(task: Task, rounds: Rounds) -> Task:
+    return replace(task, max_evaluations=budget(task, rounds))
 
 
 def tolerances(setting: Setting, rounds: Rounds) -> Tolerances:

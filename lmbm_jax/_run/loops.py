@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from lmbm_jax import _history as histories
-from lmbm_jax._algebra.branching import any_lane, in_lanes, when
+from lmbm_jax._algebra.branching import any_lane, in_lanes, most_lanes, when
 from lmbm_jax._algebra.vector import Flag
 from lmbm_jax._bundle import engine
 from lmbm_jax._call.objective import Objective
@@ -55,7 +55,7 @@ def stages(
 ) -> Staged:
     """It also ends where it needs a form, or pairs, that it was not given.
 
-    Under `vmap`, lanes wait for each other at each review.
+    Under `vmap`, lanes that are due for a review wait until many are.
     """
 
     def look(state: State, history: History | None) -> Staged:
@@ -87,7 +87,13 @@ def steps(objective: Objective, means: Means, task: Task, start: Staged, limit: 
         kept, history = in_lanes(can_step(means, old[0], limit), *bare)
         return with_pairs(kept, state.memory.pairs), history
 
-    return lax.while_loop(lambda each: any_lane(can_step(means, each[0], limit)), step, start)
+    def goes_on(staged: Staged) -> Flag:
+        state = staged[0]
+        # A Newton step may cost as much for one lane as for all, so it must not come more often.
+        waits = review.is_due(state, limit) & ~any_lane(state.is_running & state.pace.is_curved)
+        return most_lanes(can_step(means, state, limit), waits)
+
+    return lax.while_loop(goes_on, step, start)
 
 
 def bundle(objective: Objective, task: Task, run: Run, limit: Count) -> Run:

@@ -1,6 +1,8 @@
 """What a step shows about the distance to the minimum of the copy, and when a review is due."""
 
 import jax.numpy as jnp
+import numpy as np
+from jax import lax
 
 from lmbm_jax._algebra.vector import Flag, Scalar, ratio
 from lmbm_jax._smooth.line_search import PICKY_TRIALS, Line
@@ -42,7 +44,9 @@ def _left_to_gain(stage: Stage) -> Scalar:
     Gains that do not fall are those of a slow direction, and say nothing of what is left.
     """
     # After a long stage, the pairs take a while to suit the next one.
-    window = jnp.maximum(stage.steps // 3, stage.previous_steps // 5)
+    window = jnp.maximum(
+        lax.div(stage.steps, np.int32(3)), lax.div(stage.previous_steps, np.int32(5))
+    )
     window = jnp.clip(window, LEAST_WINDOW, WINDOW // 2)
     age = (stage.steps - 1 - jnp.arange(WINDOW, dtype=jnp.int32)) % WINDOW
     recent = jnp.sum(jnp.where(age < window, stage.gains, 0))

@@ -56,6 +56,7 @@ class Search(NamedTuple):
     gradient: Vector
     length: Scalar  # of the step
     size: Scalar  # of the point
+    square: Scalar  # of the gradient
     longest: Scalar  # step size that the barrier allows
 
 
@@ -100,6 +101,7 @@ def begin(line: Line) -> Search:
         gradient=vector.zeros_like(line.x),
         length=zero,
         size=zero,
+        square=zero,
         longest=longest,
     )
 
@@ -135,7 +137,9 @@ def _probe(line: Line, search: Search) -> tuple[Search, Probe]:
     is_hidden |= (slope < 0) & (gain <= 0) & (jnp.maximum(-gain, by_slopes) <= line.slack)
     gain = jnp.where(is_finite, jnp.where(is_hidden, by_slopes, gain), -jnp.inf)
     length, size = map(jnp.sqrt, squares)
-    return search._replace(gain=gain, length=length, size=size), Probe(t, gain, slope)
+    return search._replace(gain=gain, length=length, size=size, square=square), Probe(
+        t, gain, slope
+    )
 
 
 def _judge(line: Line, search: Search, probe: Probe) -> Search:

@@ -48,40 +48,42 @@ def direction(
 def learn(
     memory: Memory,
     free: Free | None,
-    step: Vector,
-    gradients: tuple[Vector, Vector],
-    is_step: Flag,
+    pair: Pair,
+    gradient: Vector,
+    square: Scalar,
     in_full: Flag,
     epsilon: float,
 ) -> Memory:
-    """Take in the gradients at both ends of a step, which make a pair only if `is_step`."""
-    stored = memory.pairs
+    """Take in a pair, and the gradient at its end with the square of its norm.
+
+    A pair of length 0 only moves the gradient on.
+    """
+    stored, (step, change) = memory.pairs, pair[:2]
     assert stored is not None
-    old, new = (restrict(free, gradient) for gradient in gradients)
-    change = vector.subtract(new, old)
-    step_square, on_step, square, *measures = vector.dots(
-        (step, step), (step, new), (new, new), (step, change), (change, change)
-    )
-    pair = Pair(step, change, jnp.sqrt(step_square), *measures)
-    is_convex = is_step & (pair.curvature > epsilon * pair.length * jnp.sqrt(pair.change_square))
-    is_convex &= jnp.isfinite(pair.curvature) & (pair.change_square > 0)
+    if free is not None:
+        gradient = restrict(free, gradient)
+        square = dot(gradient, gradient)
+    is_convex = pair.curvature > epsilon * pair.length * jnp.sqrt(pair.change_square)
+    is_convex &= jnp.isfinite(pair.curvature) & (pair.change_square > 0) & (pair.length > 0)
 
     products = memory.products
-    projection = pairs.reading(products, lambda passes: passes.project(stored.steps, new))
+    projection = pairs.reading(products, lambda passes: passes.project(stored.steps, gradient))
     of_change = jnp.where(products.is_spare, pair.curvature, projection - memory.projection)
     # UᵀU is of no use with a diagonal that changes.
     of_change = jnp.stack([of_change, jnp.zeros_like(of_change)])
     # The slot seems to depend on what read the memory, so XLA writes in place and afterwards.
     slot = jnp.where(jnp.sum(projection) > jnp.inf, 0, products.spare)
-    learned = scaling.update(memory.scaling, pair, new, square, is_convex, free)
-    scaled = each(jnp.multiply, scaling.diagonal(learned, in_full), change)
+    learned = scaling.update(memory.scaling, pair, gradient, square, is_convex, free)
+    # The selection keeps the roots out of the product's kernel, where they are slow.
+    diagonal = scaling.diagonal(learned, in_full)
+    scaled = each(lambda h, u: jnp.where(is_convex, h * u, 0), diagonal, change)
     factor = ratio(pair.curvature, dot(change, scaled))
     return Memory(
         pairs=pairs.write(stored, slot, step, change),
         products=pairs.enter(products, of_change, is_convex, is_convex),
-        projection=jnp.where(products.is_spare, on_step, projection),
+        projection=jnp.where(products.is_spare, dot(step, gradient), projection),
         scaling=learned,
-        factor=jnp.where(is_convex & (factor > 0), factor, memory.factor),
+        factor=jnp.where(factor > 0, factor, memory.factor),
     )
 
 

@@ -16,6 +16,7 @@ from lmbm_jax._algebra import pairs, scaling, vector
 from lmbm_jax._algebra.box import Free
 from lmbm_jax._algebra.branching import choose, repeat_once, when
 from lmbm_jax._algebra.forms import Diagonal, Form
+from lmbm_jax._algebra.pairs import Pair
 from lmbm_jax._algebra.scaling import Scaling
 from lmbm_jax._algebra.vector import Flag, Scalar, Vector, dot, each
 from lmbm_jax._smooth import accuracy, evidence, line_search, newton, quasi_newton
@@ -155,9 +156,12 @@ def closed(task: Task, state: State, outset: Outset, search: Search) -> State:
     x = vector.select(is_serious, search.point, state.x)
     gradient = vector.select(moves, search.gradient, state.gradient)
     if memory.pairs is not None:
-        move, gradients = vector.subtract(x, state.x), (state.gradient, gradient)
-        is_pair, in_full = is_serious & ~pace.is_curved, _in_full(state)
-        memory = quasi_newton.learn(memory, free, move, gradients, is_pair, in_full, task.epsilon)
+        move = vector.subtract(x, state.x)
+        change = boxes.restrict(free, vector.subtract(gradient, state.gradient))
+        length = jnp.where(is_serious & ~pace.is_curved, search.length, 0)
+        pair = Pair(move, change, length, *vector.dots((move, change), (change, change)))
+        square, in_full = jnp.where(moves, search.square, 0), _in_full(state)
+        memory = quasi_newton.learn(memory, free, pair, gradient, square, in_full, task.epsilon)
     memory = replace(memory, products=pairs.grown(memory.products, stage.steps))
     gain = jnp.where(is_serious, jnp.abs(search.gain), 0)
     is_latest = ~is_restart & (jnp.arange(WINDOW, dtype=jnp.int32) == stage.steps % WINDOW)

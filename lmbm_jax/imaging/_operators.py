@@ -50,15 +50,15 @@ def on_grid(
 
 def difference(image: Inexact[Array, "*shape"], axis: int, step: Step) -> Inexact[Array, "*shape"]:
     """(u[i + 1] − u[i]) / step along an axis; 0 at its far end."""
-    return _per(_inside(_shifted(image, 1, axis) - image, 0, 1, axis), step)
+    return _per(_inside(_rise(image, axis, ahead=True), 0, 1, axis), step)
 
 
 def second_difference(
     image: Inexact[Array, "*shape"], axis: int, step: Step
 ) -> Inexact[Array, "*shape"]:
     """(u[i + 1] − 2u[i] + u[i − 1]) / step² along an axis; 0 at both its ends."""
-    ahead, behind = _shifted(image, 1, axis) - image, image - _shifted(image, -1, axis)
-    return _per(_per(_inside(ahead - behind, 1, 1, axis), step), step)
+    bend = _rise(_rise(image, axis, ahead=True), axis, ahead=False)
+    return _per(_per(_inside(bend, 1, 1, axis), step), step)
 
 
 def squared(values: Inexact[Array, "*shape"]) -> Float[Array, "*shape"]:
@@ -77,14 +77,21 @@ def _per(change: Array, step: Step) -> Array:
     return change if step is None else change * (1 / step).astype(change.dtype)
 
 
-def _shifted(image: Array, distance: int, axis: int) -> Array:
-    """u[i + distance] along an axis; 0 beyond the border.
+def _rise(image: Array, axis: int, *, ahead: bool) -> Array:
+    """u[i + 1] − u[i] along an axis, or u[i] − u[i − 1], with 0 beyond the border."""
 
-    No array changes its shape, so XLA fuses the stencil, and shards exchange one line of pixels.
-    """
-    widths = [(0, 0, 0)] * image.ndim
-    widths[axis] = (-distance, distance, 0)
-    return jax.lax.pad(image, jnp.zeros((), image.dtype), widths)
+    def pad(array: Array, before: int, after: int) -> Array:
+        widths = [(0, 0, 0)] * array.ndim
+        widths[axis] = (before, after, 0)
+        return jax.lax.pad(array, jnp.zeros((), array.dtype), widths)
+
+    if jax.typeof(image).sharding.mesh.size > 1:
+        # No array changes its shape, so shards exchange one line of pixels.
+        return pad(image, -1, 1) - image if ahead else image - pad(image, 1, -1)
+    # The transpose of this form stores a padded array and slices it twice. That of the other pads
+    # inside its kernel, which a CPU then does not vectorize.
+    rises = pad(image, 0, 1) - pad(image, 1, 0)
+    return pad(rises, -1, 0) if ahead else pad(rises, 0, -1)
 
 
 def _inside(image: Array, before: int, after: int, axis: int) -> Array:

@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from lmbm_jax._algebra import scaling
+from lmbm_jax._algebra.pairs import Pair
 from lmbm_jax._smooth import line_search, quasi_newton
 from lmbm_jax._smooth.state import init
 from lmbm_jax._status import Kind
@@ -59,7 +60,9 @@ def test_an_uphill_direction_fails_at_once():
 
 @jax.jit
 def learn(memory, step, old, new, free=None):
-    return quasi_newton.learn(memory, free, (step,), ((old,), (new,)), YES, YES, EPSILON)
+    change = jnp.where(True if free is None else free[0], new - old, 0)
+    pair = Pair((step,), (change,), jnp.linalg.norm(step), step @ change, change @ change)
+    return quasi_newton.learn(memory, free, pair, (new,), new @ new, YES, EPSILON)
 
 
 def learned(units, count, free=None):

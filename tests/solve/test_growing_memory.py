@@ -49,7 +49,9 @@ def test_the_direction_is_that_of_dense_bfgs_wherever_in_the_ring_it_grows(early
 @jax.jit
 def learned(memory, steps, step, old, new):
     memory = replace(memory, products=pairs.grown(memory.products, steps))
-    memory = quasi_newton.learn(memory, None, (step,), ((old,), (new,)), YES, YES, 2.0**-52)
+    change = new - old
+    pair = pairs.Pair((step,), (change,), jnp.linalg.norm(step), step @ change, change @ change)
+    memory = quasi_newton.learn(memory, None, pair, (new,), new @ new, YES, 2.0**-52)
     return memory, quasi_newton.direction(memory, None, (step,), (new,), YES)[1]
 
 
