@@ -43,11 +43,10 @@ def _left_to_gain(stage: Stage) -> Scalar:
 
     Gains that do not fall are those of a slow direction, and say nothing of what is left.
     """
+    # `lax.div` is one operation, where `//` also mends the sign.
+    third, fifth = lax.div(stage.steps, np.int32(3)), lax.div(stage.previous_steps, np.int32(5))
     # After a long stage, the pairs take a while to suit the next one.
-    window = jnp.maximum(
-        lax.div(stage.steps, np.int32(3)), lax.div(stage.previous_steps, np.int32(5))
-    )
-    window = jnp.clip(window, LEAST_WINDOW, WINDOW // 2)
+    window = jnp.clip(jnp.maximum(third, fifth), LEAST_WINDOW, WINDOW // 2)
     age = (stage.steps - 1 - jnp.arange(WINDOW, dtype=jnp.int32)) % WINDOW
     recent = jnp.sum(jnp.where(age < window, stage.gains, 0))
     earlier = jnp.sum(jnp.where(age < jnp.minimum(2 * window, stage.steps), stage.gains, 0))

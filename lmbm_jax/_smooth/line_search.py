@@ -137,9 +137,8 @@ def _probe(line: Line, search: Search) -> tuple[Search, Probe]:
     is_hidden |= (slope < 0) & (gain <= 0) & (jnp.maximum(-gain, by_slopes) <= line.slack)
     gain = jnp.where(is_finite, jnp.where(is_hidden, by_slopes, gain), -jnp.inf)
     length, size = map(jnp.sqrt, squares)
-    return search._replace(gain=gain, length=length, size=size, square=square), Probe(
-        t, gain, slope
-    )
+    search = search._replace(gain=gain, length=length, size=size, square=square)
+    return search, Probe(t, gain, slope)
 
 
 def _judge(line: Line, search: Search, probe: Probe) -> Search:
