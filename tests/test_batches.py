@@ -9,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from lmbm_jax import Status, solve
+from lmbm_jax._algebra.branching import most_lanes
 
 LANES, SIZE = 6, 12
 
@@ -52,6 +53,16 @@ def assert_lane_is_optimal(batch, lanes, index):
     assert batch.status[index] == Status.CONVERGED
     best = minimum(one["centre"], one["weight"], one["lower"], one["upper"])
     assert_allclose(batch.fun[index], best, rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "working, waiting, goes_on", [(1, 0, True), (7, 2, True), (6, 2, False), (0, 0, False)]
+)
+def test_steps_pause_once_a_quarter_of_the_busy_lanes_wait(working, waiting, goes_on):
+    works, waits = np.arange(12) < working, np.arange(12)[::-1] < waiting
+    assert_array_equal(jax.vmap(most_lanes)(works, waits), goes_on)
+    nested = jax.vmap(jax.vmap(most_lanes))(works.reshape(3, 4), waits.reshape(3, 4))
+    assert_array_equal(nested, goes_on)
 
 
 def test_starts_args_and_bounds(lanes):

@@ -17,7 +17,7 @@ from lmbm_jax._algebra.vector import Flag
 
 Tree = TypeVar("Tree")
 
-# For each lane that waits.
+# The lanes that must be at work, for each that is kept waiting.
 WORKERS = 3
 
 
