@@ -25,6 +25,8 @@ REFINEMENTS, ITERATIONS = 40, 1000
 FORCING = 1e-2
 # The factor by which a diagonal may understate what is left.
 DIAGONAL_BLINDNESS = 1e3
+# It does so by far more if one sharp kink couples all variables. So many iterations look for that.
+DELAY = 4
 # Damping up to this multiple of ε is for rounding. More shows that the Hessian is indefinite.
 ROUNDING = 1e3
 
@@ -90,8 +92,8 @@ def direction(hessian: Operator, form: Form, system: System) -> tuple[Direction,
         return left / epsilon**0.5 <= FORCING * jnp.maximum(energy, system.wanted)
 
     right = each(lambda s, g: -s * g, scaling, gradient)
-    limit = system.iterations if isinstance(form, Diagonal) else REFINEMENTS
-    solved = conjugate.solve(scaled, inverse.apply, right, is_enough, limit)
+    effort = (system.iterations, DELAY) if isinstance(form, Diagonal) else (REFINEMENTS, 0)
+    solved = conjugate.solve(scaled, inverse.apply, right, is_enough, *effort)
     d, decrement = solved.solution, solved.energy / 2
 
     def off_the_saddle() -> Vector:

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+import lmbm_jax
 from lmbm_jax._algebra import conjugate
 from lmbm_jax._algebra.forms import Banded, Dense, Diagonal
 from lmbm_jax._smooth import newton
@@ -70,6 +71,28 @@ def test_a_hessian_that_is_not_finite_is_no_evidence(name):
     matrix, gradient, _ = matrix_of()
     found = direction(FORMS[name], matrix * np.nan, gradient)
     assert not found.is_sure and found.decrement == np.inf and not found.vector[0].any()
+
+
+@pytest.mark.parametrize("stiffness", [1e8, 1e12, 1e16])
+def test_one_stiff_direction_that_fills_the_diagonal_hides_no_decrement(stiffness):
+    random = np.random.default_rng(0)
+    normal, slope = np.sign(random.normal(size=200)), random.normal(size=200)
+    along = slope - normal * (normal @ slope) / 200
+    zero, gradient, ones = jnp.zeros(()), jnp.asarray(along + 1e3 * normal), (jnp.ones(200),)
+    system = newton.System(ones, (gradient,), None, ones, zero, zero + 1e9, zero + 1)
+    found, _ = newton.direction(
+        lambda v: (v[0] + stiffness * normal * (normal @ v[0]),), Diagonal(), system
+    )
+    assert found.is_sure
+    assert_allclose(found.decrement, along @ along / 2, rtol=1e-2)
+
+
+@pytest.mark.slow
+def test_a_large_curved_valley_is_followed_to_its_end():
+    f, x0, *_ = lmbm_jax.problems.chained_crescent_1(20_000)
+    for noise in np.random.default_rng(0).uniform(-0.3, 0.3, (6, 20_000)):
+        solution = lmbm_jax.solve(f, x0 * (1 + noise), max_evaluations=3000)
+        assert solution.fun < 1e-8 or not solution.success
 
 
 def test_conjugate_gradients_that_are_cut_short_say_so():
