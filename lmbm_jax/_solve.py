@@ -12,7 +12,6 @@ from lmbm_jax._call.bounds import Bounds
 from lmbm_jax._call.constraints import Constraints
 from lmbm_jax._call.problem import prepare
 from lmbm_jax._call.trees import is_traced
-from lmbm_jax._derivative import rule
 from lmbm_jax._options import Options
 from lmbm_jax._pilot import outcome
 from lmbm_jax._rounds.constrained import pilot_of
@@ -98,8 +97,7 @@ def solve(
     )
     pilot = pilot_of(_held_fixed(problem), in_place=True)
     run = pilot.complete(pilot.begin(_held_fixed(variables)), frame, watcher)
-    source = problem if is_traced(problem) else None
-    solution = pilot.report(run, source, isinstance(f, rule.AveragesTies))
+    solution = pilot.report(run, problem if is_traced(problem) else None)
     return outcome.dress(problem, frame, solution)
 
 

@@ -22,6 +22,10 @@ from lmbm_jax._task import Value
 Widths = Float[Array, " sites"]
 
 
+class OnPicture(eqx.Module):
+    """Marks an objective whose variables are pixels: they are alike, and their data often tied."""
+
+
 class Objective(eqx.Module):
     """All the arrays that f uses are in `data`, so new ones never compile again."""
 
@@ -31,6 +35,7 @@ class Objective(eqx.Module):
     value_dtype: np.dtype = eqx.field(static=True)  # as f returns it
     jac: bool = eqx.field(static=True)
     aux: Skeleton = eqx.field(static=True)
+    is_on_picture: bool = eqx.field(static=True, default=False, kw_only=True)
 
     @property
     def epsilon(self) -> float:

@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, PyTree
 from lmbm_jax._call import settings
 from lmbm_jax._call.bounds import Bounds, box_of
 from lmbm_jax._call.constraints import Constraints, listed
-from lmbm_jax._call.objective import Objective, as_given, widened
+from lmbm_jax._call.objective import Objective, OnPicture, as_given, widened
 from lmbm_jax._call.penalized import penalized
 from lmbm_jax._call.tracing import Call
 from lmbm_jax._call.variables import Frame, separate
@@ -65,7 +65,7 @@ def prepare(
     rules, roster = listed(constraints)
     objective_on = partial(penalized, rules, roster, call) if rules else partial(as_given, call)
     given, wide = objective_on(variables), widened(objective_on, variables)
-    objective = given if wide is None else wide
+    objective = replace(given if wide is None else wide, is_on_picture=isinstance(f, OnPicture))
     box = box_of(bounds, frame, given.layout)
     dtype = objective.layout.dtype
     task = settings.task_of(tol, max_evaluations, box, options, dtype, objective.epsilon)

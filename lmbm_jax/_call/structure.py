@@ -25,6 +25,8 @@ from lmbm_jax._smooth.state import SMALL
 NARROW, BAND_ENTRIES, BAND_WORK = 16, 2**24, 4e9
 # The most entries that a batch of products may give any value of the program.
 DENSE_BATCH, BAND_BATCH = 2**21, 2**17
+# Pixels suit a diagonal. Beyond so many, it takes fewer products than a dense matrix.
+DENSE_PICTURE = 1024
 # The most steps that a stage gets before it counts as slow.
 MOST_PATIENCE = 1000
 
@@ -50,20 +52,22 @@ def work(objective: Objective) -> int:
 def structure_of(objective: Objective) -> Structure:
     """Indices among the data count if they are known, as they are unless `jit` traces them."""
     program, layout = objective.program, objective.layout
-    structure, needs_indices = _without_indices(program, layout)
+    dense = DENSE_PICTURE if objective.is_on_picture else Dense.LARGEST
+    structure, needs_indices = _without_indices(program, layout, dense)
     indices = [None if is_traced(a) or eqx.is_inexact_array_like(a) else a for a in objective.data]
     if needs_indices and any(each is not None for each in indices):
-        return _choose(program, layout, indices.__getitem__)
+        return _choose(program, layout, dense, indices.__getitem__)
     return structure
 
 
 @functools.lru_cache(maxsize=16)
-def _without_indices(program: Program, layout: Layout) -> tuple[Structure, bool]:
+def _without_indices(program: Program, layout: Layout, dense: int) -> tuple[Structure, bool]:
     asked: list[int] = []
-    return _choose(program, layout, asked.append), bool(asked)
+    return _choose(program, layout, dense, asked.append), bool(asked)
 
 
-def _choose(program: Program, layout: Layout, data: Callable[[int], Any]) -> Structure:
+def _choose(program: Program, layout: Layout, dense: int, data: Callable[[int], Any]) -> Structure:
+    """`dense` is the most variables for that form."""
     size = layout.size
     if not any(layout.apart):
         widest = breadth(program, layout)
@@ -75,7 +79,7 @@ def _choose(program: Program, layout: Layout, data: Callable[[int], Any]) -> Str
             )
             form = Banded(order, places, width, max(1, BAND_BATCH // widest))
             return Structure(form, np.int32(patience))
-        if size <= Dense.LARGEST:
+        if size <= dense:
             # A batch of products reads the data once, but pays for each entry of each value.
             share = widest / (widest + _data_size(program) + 64 * size)
             patience = min(40 + int(size * max(0.5, 3 * share)), MOST_PATIENCE)

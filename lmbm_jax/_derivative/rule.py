@@ -31,17 +31,12 @@ from lmbm_jax._smooth.state import State, with_pairs
 from lmbm_jax._task import Best, Task
 
 
-class AveragesTies(eqx.Module):
-    """An objective whose data are so often tied that a mean of one-sided derivatives must do."""
-
-
 class Outcome(eqx.Module):
     """What a derivative needs to know of a run."""
 
     best: Best
     converged: Flag
     stages: State | None
-    averages_ties: bool = eqx.field(static=True)
     # Whether some kinks weigh far more than they bear, as those of constraints do.
     is_heavy: bool = eqx.field(static=True, default=False)
 
@@ -117,12 +112,14 @@ def _tangent(
     value_change = nan_unless(is_settled, fine.slope(objective, inputs))
 
     pairs = zip(objective.data, data_change, strict=True)
-    changing = [None if change is None or outcome.averages_ties else a for a, change in pairs]
+    # The data of a picture are so often tied that a mean of one-sided derivatives must do.
+    averages_ties = objective.is_on_picture
+    changing = [None if change is None or averages_ties else a for a, change in pairs]
     ground = grounds.find(objective, form, task, path, tuple(changing))
     is_found &= ~ground.is_tied
     held = _held_change(objective, ground.free, sharpest, box_change)
     inputs = Inputs(data_change, box_change, held)
-    change = response.respond(objective, form, task, path, ground, inputs, outcome.averages_ties)
+    change = response.respond(objective, form, task, path, ground, inputs, averages_ties)
     change = restrict(ground.free, change)
     change = change if held is None else each(jnp.add, change, held)
     return Best(nan_unless(is_found & ground.is_firm, change), nan_unless(is_found, value_change))

@@ -56,11 +56,8 @@ class Pilot(abc.ABC, Generic[R]):
     def snapshot(self, run: R, with_x: bool, with_value: bool) -> Snapshot: ...
 
     @abc.abstractmethod
-    def report(self, run: R, source: Problem | None = None, ties: bool = False) -> Solution:
-        """With flat lists for x and aux, and with derivatives in what `source` holds, if given.
-
-        `ties` says whether those may be means of one-sided derivatives.
-        """
+    def report(self, run: R, source: Problem | None = None) -> Solution:
+        """With flat lists for x and aux, and derivatives in what `source` holds, if given."""
 
     def finish(self, run: R) -> R:
         """The rest of a traced run that nobody watches."""

@@ -50,9 +50,9 @@ class Unconstrained(Pilot[Run]):
     def snapshot(self, run: Run, with_x: bool, with_value: bool) -> Snapshot:
         return outcome.snapshot(self.problem, run, with_x, with_value)
 
-    def report(self, run: Run, source: Problem | None = None, ties: bool = False) -> Solution:
+    def report(self, run: Run, source: Problem | None = None) -> Solution:
         if source is None:
             return outcome.report(self.problem, run)
-        ending = rule.Outcome(run.best, is_status(run.status, Status.CONVERGED), run.smooth, ties)
+        ending = rule.Outcome(run.best, is_status(run.status, Status.CONVERGED), run.smooth)
         best = rule.differentiable_best(source.objective, source.task, ending)
         return outcome.report(source, run, best)

@@ -94,7 +94,7 @@ class Constrained(Pilot[Course]):
     def snapshot(self, run: Course, with_x: bool, with_value: bool) -> Snapshot:
         return self._pieces.snapshot(self.problem, run, with_x, with_value)
 
-    def report(self, run: Course, source: Problem | None = None, ties: bool = False) -> Solution:
+    def report(self, run: Course, source: Problem | None = None) -> Solution:
         run = run.without_pairs()
         if source is None:
             return self._pieces.report(self.problem, run, None)
@@ -102,7 +102,7 @@ class Constrained(Pilot[Course]):
         objective = courses.objective_of(source).with_terms(rounds.terms)
         converged = is_status(run.status, Status.CONVERGED)
         found = Best(kept.x, kept.look.value)
-        ending = rule.Outcome(found, converged, run.run.smooth, ties, is_heavy=True)
+        ending = rule.Outcome(found, converged, run.run.smooth, is_heavy=True)
         best = rule.differentiable_best(objective, source.task, ending)
         # An infeasible point follows the weights, so its derivatives say nothing of the problem.
         setting = courses.setting_of(self.problem)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Inexact
 
-from lmbm_jax._derivative.rule import AveragesTies
+from lmbm_jax._call.objective import OnPicture
 from lmbm_jax._solution import Solution
 from lmbm_jax._solve import solve
 from lmbm_jax.imaging import _ties
@@ -50,7 +50,7 @@ class Blur(eqx.Module):
         return self.pedestal + convolve(image - self.pedestal, self.psf, self.mode, self.axes)
 
 
-class Model(AveragesTies):
+class Model(OnPicture):
     """The objective. Its arrays are traced, so new data does not compile again."""
 
     observed: Inexact[Array, "..."]  # 0 where missing

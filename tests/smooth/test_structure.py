@@ -9,6 +9,7 @@ from jax.experimental import sparse
 import lmbm_jax
 from lmbm_jax._algebra.forms import Banded, Dense, Diagonal
 from lmbm_jax._call import settings
+from lmbm_jax._call.objective import OnPicture
 from lmbm_jax._call.problem import prepare
 from lmbm_jax._call.structure import structure_of
 
@@ -74,6 +75,16 @@ def test_a_band_is_found_and_holds_the_whole_hessian(name):
 )
 def test_the_form_suits_the_size(f, size, kind):
     assert isinstance(structure_of(objective_of(f, np.ones(size))).form, kind)
+
+
+@pytest.mark.parametrize("side, kind", [(32, Dense), (33, Diagonal)])
+def test_a_picture_gets_a_dense_matrix_only_while_that_takes_fewer_products(side, kind):
+    class Spectrum(OnPicture):
+        def __call__(self, image):
+            return jnp.abs(jnp.fft.fft2(image)).sum()
+
+    objective = lmbm_jax.init(Spectrum(), np.ones((side, side)))._problem.objective
+    assert isinstance(structure_of(objective).form, kind)
 
 
 def test_the_shares_add_up_to_the_duality_gap():
