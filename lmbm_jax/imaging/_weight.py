@@ -63,9 +63,12 @@ def best_weight(
         return squared(jnp.where(scored, trial.predict(image) - split.validation, 0))
 
     def miss(trial: Model, fold: Array) -> Array:
-        """A few large entries of a measurement, such as low frequencies, must not decide alone."""
+        """The mean root of its size, since no few entries must decide alone.
+
+        The rest of the data may say nothing of one, such as the mean of a spectrum.
+        """
         held_out = split.folds == fold
-        return jnp.mean(jnp.sqrt(squares(replace(trial, missing=held_out | ~known), held_out)))
+        return jnp.mean(squares(replace(trial, missing=held_out | ~known), held_out) ** 0.25)
 
     def risk(height: Array) -> Array:
         weighted = replace(trial, weight=guess * ratio ** height.astype(guess.dtype))

@@ -9,6 +9,7 @@ import pytest
 from scipy import ndimage
 from skimage import data, img_as_float
 
+from benchmarks import restoration_measurements as measurements
 from lmbm_jax import imaging
 from lmbm_jax.imaging import _noise, _splits, _weight
 
@@ -149,6 +150,22 @@ def test_a_measurement_is_cross_validated(unoptimized):
     measured = noisy(matrix @ clean, 2)
     restore = functools.partial(imaging.reconstruct, measured, lambda u: matrix @ u, 0 * clean)
     assert_nearly_best(restore, 2, clean)
+
+
+@pytest.mark.slow
+def test_a_held_out_mean_that_nothing_predicts_does_not_choose_the_weight():
+    clean, frequency = measurements.phantom(64), np.fft.fftfreq(64)
+    chance = 1 / (0.02 + np.hypot(*np.ix_(frequency, frequency)).ravel())
+    chance[0] *= 1e6
+    random = np.random.default_rng(0)
+    kept = random.choice(64**2, 1228, replace=False, p=chance / chance.sum())
+
+    def forward(image):
+        return jnp.fft.fft2(image, norm="ortho").ravel()[kept]
+
+    measured = forward(clean) + 0.02 * (random.normal(size=(1228, 2)) @ [1, 1j])
+    restore = functools.partial(imaging.reconstruct, measured, forward, 0 * clean, bounds=(0, None))
+    assert_nearly_best(restore, 1, clean)
 
 
 @pytest.mark.slow
