@@ -18,27 +18,34 @@ from benchmarks.measure import compiled, geometric_mean, header, row, run_parts,
 from benchmarks.problems import HELD_OUT, YARDSTICK, Case, digits, shaken
 from lmbm_jax.problems import ACADEMIC
 
-BUDGET, DIGITS, RATES = 5000, 4, (1.0, 0.03)
+BUDGET, DIGITS, RATES, ROUNDS = 5000, 4, (1.0, 0.03), 4
+Call = Callable[[], object]
 
 
-def to_the_digits(case: Case, run: Callable[[np.int32], peers.Progress]) -> tuple[float, bool]:
-    """A peer's seconds, and whether it got there."""
+def to_the_digits(case: Case, run: Callable[[np.int32], peers.Progress]) -> tuple[Call, bool]:
+    """A peer's run, and whether it gets there."""
     errors = (np.asarray(run(np.int32(BUDGET)).values) - case.minimum) / (1 + abs(case.minimum))
     (hits,) = np.nonzero(errors <= 10.0**-DIGITS)
-    limit = np.int32(hits[0] if hits.size else BUDGET)
-    return seconds(partial(run, limit), patience=0.3), bool(hits.size)
+    return partial(run, np.int32(hits[0] if hits.size else BUDGET)), bool(hits.size)
 
 
-def fastest_peer(case: Case) -> tuple[float, str]:
+def by_turns(calls: list[Call]) -> list[float]:
+    """The least seconds of each. They take turns, so that a slow spell of the machine hits all."""
+    rounds = [[seconds(call, patience=0.1) for call in calls] for _ in range(ROUNDS)]
+    return np.min(rounds, axis=0).tolist()
+
+
+def contenders(case: Case) -> list[tuple[str, Call]]:
+    """The peers that get 4 digits, or all if none does."""
     settings = {"rows": BUDGET + 1}
     lbfgs, _ = compiled(partial(peers.optax_lbfgs, case.f, **settings), case.x0, np.int32(0))
     scheduled = partial(peers.scheduled_adam, case.f, steps=float(BUDGET), **settings)
     adam, _ = compiled(scheduled, case.x0, np.int32(0), 1.0)
     runs = [("L-BFGS", partial(lbfgs, case.x0))]
     runs += [("Adam", lambda limit, rate=rate: adam(case.x0, limit, rate)) for rate in RATES]
-    results = [(*to_the_digits(case, run), name) for name, run in runs]
-    time, arrives, name = min(results, key=lambda result: (not result[1], result[0]))
-    return time, name if arrives else "none"
+    results = [(name, *to_the_digits(case, run)) for name, run in runs]
+    arriving = [(name, call) for name, call, arrives in results if arrives]
+    return arriving or [("none", call) for _, call, _ in results]
 
 
 def race(problems: dict[str, Callable[[], Case]]) -> None:
@@ -47,8 +54,10 @@ def race(problems: dict[str, Callable[[], Case]]) -> None:
     for name, build in problems.items():
         case = shaken(build(), seed=1) if name in ACADEMIC else build()
         run, _ = compiled(partial(lmbm_jax.solve, case.f, tol=10.0**-DIGITS), case.x0)
-        solution, time = run(case.x0), seconds(partial(run, case.x0), patience=0.3)
-        reached, (theirs, peer) = digits(solution.fun, case.minimum), fastest_peer(case)
+        solution, (names, calls) = run(case.x0), zip(*contenders(case), strict=True)
+        time, *others = by_turns([partial(run, case.x0), *calls])
+        theirs, peer = min(zip(others, names, strict=True))
+        reached = digits(solution.fun, case.minimum)
         charged = time if reached >= DIGITS else time * max(1, BUDGET / int(solution.nfev))
         leads.append(theirs / charged)
         row(name, reached, solution.nfev, solution.nhev, 1e3 * time, peer, 1e3 * theirs, leads[-1])
