@@ -1,6 +1,6 @@
 """PSNR and SSIM of `deblur` and `inpaint` beside scikit-image's restoration, as Markdown tables.
 
-    python benchmarks/restoration_quality.py
+Run `python -m benchmarks.restoration_quality`.
 
 Every method gets the setting with its best PSNR against the clean picture. The observed pictures
 are windows on a larger scene, so no method's assumption about the border is true. The scores leave

@@ -19,7 +19,7 @@ from lmbm_jax._task import Count, Task
 
 Limit = Count | np.int32
 
-# A turn of the dialogue costs about as much as an evaluation that reads this many entries.
+# An evaluation that reads this many entries costs about as much as a turn of the dialogue.
 COSTLY = 2**21
 # After so many evaluations, the turns have cost about as much as compiling the steps with f.
 TURNS = 2000
