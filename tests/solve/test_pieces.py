@@ -85,6 +85,16 @@ def test_a_dialogue_keeps_to_its_budget(as_if_costly, budget):
     assert solution.nfev <= budget and solution.fun < lasso(X0)
 
 
+@pytest.mark.slow
+def test_a_dialogue_takes_constraints_and_bounds(as_if_costly):
+    target, budget = np.array([0.9, 0.6, -0.2]), lmbm_jax.Constraint(jnp.sum, 1, 1)
+    solution = lmbm_jax.solve(
+        lambda x: jnp.sum((x - target) ** 2), np.zeros(3), bounds=(0, None), constraints=budget
+    )
+    assert solution.success
+    np.testing.assert_allclose(solution.x, [0.65, 0.35, 0], atol=1e-3)
+
+
 @pytest.fixture(params=["loop", "dialogue"])
 def either_way(request):
     if request.param == "dialogue":
