@@ -13,8 +13,8 @@ from lmbm_jax._run.loops import Staged
 from lmbm_jax._run.pieces import Parts, Pieces
 from lmbm_jax._smooth import pinning, review, step
 from lmbm_jax._smooth.pace import least_patience
-from lmbm_jax._smooth.state import Next, Standing, standing
-from lmbm_jax._status import read
+from lmbm_jax._smooth.state import Next, Standing, State, standing
+from lmbm_jax._status import Kind, read
 from lmbm_jax._task import Count, Task
 
 Limit = Count | np.int32
@@ -85,18 +85,19 @@ class StagesByHand:
             return self._own.steps(self._objective, means, self._task, parts, self._limit)
         # A history has a row for each step.
         limit = now.evaluations + 1 if parts.history else min(self._limit, self._turns)
-        fixed, (state, history) = (self._traits.has_kinks, means, self._task), parts.joined()
+        state, history = parts.joined()
+        state = self._converse(means, state, np.int32(limit))
+        return Parts.of((state, history and self._own.recorded(self._objective, history, state)))
+
+    def _converse(self, means: step.Prepared | None, state: State, limit: np.int32) -> State:
+        fixed = self._traits.has_kinks, means, self._task
         pending, answer = self._shared.silence(*fixed, state)
         while True:
-            state, pending = self._shared.tell(*fixed, state, np.int32(limit), pending, answer)
+            state, pending = self._shared.tell(*fixed, state, limit, pending, answer)
             if not read(pending.is_open):
-                break
-            if read(pending.asks):
+                return state
+            if read(pending.search.outcome) == Kind.SEARCHING:  # one with no budget ends at once
                 answer = self._own.smoothed(self._objective, pending.point, state.stage.widths)
-        parts = Parts.of((state, None))
-        return parts._replace(
-            history=history and self._own.recorded(self._objective, history, parts.state)
-        )
 
     def _first_review(self, parts: Parts, now: Standing) -> Parts:
         """Steps follow nearly every first review, and pinning ends nearly every run."""

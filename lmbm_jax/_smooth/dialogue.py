@@ -25,7 +25,6 @@ class Pending(NamedTuple):
     outset: Outset
     search: Search
     is_open: Flag
-    asks: Flag  # for an evaluation at its point. A search with no budget left ends without one.
 
     @property
     def point(self) -> Vector:
@@ -50,7 +49,8 @@ def tell(
     answer: Answer,
 ) -> tuple[State, Pending]:
     """Go on to the next point, or to where the steps pause. `answer` counts if it was asked for."""
-    outset, search, is_open, asks = pending
+    outset, search, is_open = pending
+    asks = is_open & line_search.is_searching(search)
     search = choose(asks, line_search.told(outset.line, search, *answer), search)
     goes_on = is_open & line_search.is_searching(search)
     state = repeat_once(
@@ -59,7 +59,7 @@ def tell(
     state, pending = repeat_once(
         ~goes_on & step.can_step(means, state, limit),
         lambda old: _opened(has_kinks, means, task, old[0]),
-        (state, Pending(outset, search, goes_on, goes_on)),
+        (state, Pending(outset, search, goes_on)),
     )
     moved = line_search.at_next_point(pending.outset.line, pending.search)
     return state, pending._replace(search=moved)
@@ -69,5 +69,4 @@ def _opened(
     has_kinks: bool, means: Prepared | None, task: Task, state: State
 ) -> tuple[State, Pending]:
     state, outset = step.opened(has_kinks, means and means.newton, task, state)
-    search = line_search.begin(outset.line)
-    return state, Pending(outset, search, jnp.bool_(True), line_search.is_searching(search))
+    return state, Pending(outset, line_search.begin(outset.line), jnp.bool_(True))

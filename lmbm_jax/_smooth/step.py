@@ -77,22 +77,22 @@ def can_step(means: Means, state: State, limit: Count) -> Flag:
 def step(copies: Copies, means: Means, task: Task, state: State) -> State:
     """Assumes `can_step`. A restart only evaluates the copy, where its stage starts."""
     if isinstance(means, Form):
-        newton = partial(_newton, copies, means, task)
+        by_newton = partial(_newton, copies, means, task)
     else:
-        newton = means and means.newton
-    state, outset = opened(copies.sites > 0, newton, task, state)
+        by_newton = means and means.newton
+    state, outset = opened(copies.sites > 0, by_newton, task, state)
     search = line_search.run(lambda x: copies.smoothed(x, state.stage.widths), outset.line)
     return closed(task, state, outset, search)
 
 
 def opened(
-    has_kinks: bool, newton: Newton | None, task: Task, state: State
+    has_kinks: bool, by_newton: Newton | None, task: Task, state: State
 ) -> tuple[State, Outset]:
-    barrier = None if newton is None else _barrier(task, state)
+    barrier = None if by_newton is None else _barrier(task, state)
     state, found, free = _started(task, state, barrier)
-    if newton is not None:
+    if by_newton is not None:
         is_newton = state.pace.is_curved & (state.next == Next.STEP)
-        found, learned = newton(state, is_newton, (found, state.memory.scaling))
+        found, learned = by_newton(state, is_newton, (found, state.memory.scaling))
         state = replace(state, memory=replace(state.memory, scaling=learned))
     return state, Outset(_line(task, state, barrier, found, has_kinks), found, free)
 

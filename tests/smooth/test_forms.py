@@ -90,9 +90,10 @@ def test_one_stiff_direction_that_fills_the_diagonal_hides_no_decrement(stiffnes
 @pytest.mark.slow
 def test_a_large_curved_valley_is_followed_to_its_end():
     f, x0, *_ = lmbm_jax.problems.chained_crescent_1(20_000)
-    for noise in np.random.default_rng(0).uniform(-0.3, 0.3, (6, 20_000)):
-        solution = lmbm_jax.solve(f, x0 * (1 + noise), max_evaluations=3000)
-        assert solution.fun < 1e-8 or not solution.success
+    noises = np.random.default_rng(0).uniform(-0.3, 0.3, (6, 20_000))
+    solutions = [lmbm_jax.solve(f, x0 * (1 + noise), max_evaluations=3000) for noise in noises]
+    assert all(solution.fun < 1e-8 or not solution.success for solution in solutions)
+    assert any(solution.success for solution in solutions)
 
 
 def test_conjugate_gradients_that_are_cut_short_say_so():
