@@ -1,4 +1,4 @@
-"""What the Bundle engine reaches alone, in float64 within 5,000 evaluations.
+"""What the bundle method reaches without smoothing, in float64 within 5,000 evaluations.
 
 Run `python -m benchmarks.black_boxes [field] [practice] [held_back] [tidy] [other_tidy] [bounded]`.
 The first three are small problems in raw units, given by `jac=True` with the default `tol`.
@@ -22,16 +22,19 @@ SMALL_FIELD = ("timestamps", "quantile_raw", "logistic_raw", "minimax_filter", "
 SMALL_UNSEEN = ("cancer_hinge", "wine_groups", "diabetes_minimax", "visits_poisson", "index_fund")
 
 
+def by_jac(case: Raw) -> lmbm_jax.Solution:
+    oracle = jax.value_and_grad(case.f)
+    return lmbm_jax.solve(oracle, case.x0, jac=True, bounds=case.bounds, max_evaluations=5000)
+
+
 def raw_table(problems: dict[str, Callable[[], Raw]]) -> None:
     header(["problem", "n", "digits", "status", "nfev"])
     results = []
     for name, build in problems.items():
-        f, x0, _, bounds = build()
-        solution = lmbm_jax.solve(
-            jax.value_and_grad(f), x0, jac=True, bounds=bounds, max_evaluations=5000
-        )
+        solution = by_jac(build())
         results.append((relative_digits(build, solution.x), bool(solution.success)))
-        row(name, x0.size, f"{results[-1][0]:.1f}", solution.status.name.lower(), solution.nfev)
+        ending = solution.status.name.lower(), solution.nfev
+        row(name, solution.x.size, f"{results[-1][0]:.1f}", *ending)
     scores, successes = np.array(results).T
     false = np.sum(successes * (scores < LEAST_DIGITS[True]))
     row(

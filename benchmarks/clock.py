@@ -48,19 +48,25 @@ def contenders(case: Case) -> list[tuple[str, Call]]:
     return arriving or [("none", call) for _, call, _ in results]
 
 
+def race_on(name: str, build: Callable[[], Case]) -> tuple:
+    """A row of the table, which ends with our lead."""
+    case = shaken(build(), seed=1) if name in ACADEMIC else build()
+    run, _ = compiled(partial(lmbm_jax.solve, case.f, tol=10.0**-DIGITS), case.x0)
+    solution, (names, calls) = run(case.x0), zip(*contenders(case), strict=True)
+    time, *others = by_turns([partial(run, case.x0), *calls])
+    theirs, peer = min(zip(others, names, strict=True))
+    reached = digits(solution.fun, case.minimum)
+    charged = time if reached >= DIGITS else time * max(1, BUDGET / int(solution.nfev))
+    return reached, solution.nfev, solution.nhev, 1e3 * time, peer, 1e3 * theirs, theirs / charged
+
+
 def race(problems: dict[str, Callable[[], Case]]) -> None:
     header(["problem", "digits", "nfev", "nhev", "ms", "fastest peer", "its ms", "times sooner"])
     leads = []
     for name, build in problems.items():
-        case = shaken(build(), seed=1) if name in ACADEMIC else build()
-        run, _ = compiled(partial(lmbm_jax.solve, case.f, tol=10.0**-DIGITS), case.x0)
-        solution, (names, calls) = run(case.x0), zip(*contenders(case), strict=True)
-        time, *others = by_turns([partial(run, case.x0), *calls])
-        theirs, peer = min(zip(others, names, strict=True))
-        reached = digits(solution.fun, case.minimum)
-        charged = time if reached >= DIGITS else time * max(1, BUDGET / int(solution.nfev))
-        leads.append(theirs / charged)
-        row(name, reached, solution.nfev, solution.nhev, 1e3 * time, peer, 1e3 * theirs, leads[-1])
+        cells = race_on(name, build)
+        leads.append(cells[-1])
+        row(name, *cells)
         jax.clear_caches()
     row("geometric mean", *[""] * 6, geometric_mean(leads))
 

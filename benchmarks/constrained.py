@@ -111,32 +111,36 @@ class Program:
         bounds = self._problem.bounds and self.bounds
         return lmbm_jax.solve(self.f, self.start, bounds=bounds, constraints=rows, **settings)
 
+    def vetted(self) -> Any:
+        """SLSQP's result if it has the published minimum, and otherwise None."""
+        result = self.scipy("SLSQP", self.start, self.bounds)
+        if self.least is None or not self.is_solved(result.x):
+            return None
+        return None if result.fun < self.least - CLOSE * max(abs(self.least), 1) else result
+
+    def outcome(self, result: Any) -> str:
+        x = np.asarray(result.x)
+        if not result.success:
+            return "no success"
+        if self.is_solved(x):
+            return "solved"
+        return "local minimum" if self.is_local_minimum(x) else "false success"
+
 
 def programs() -> None:
     header(["problem", "solve", "f", "published", "nfev", "trust-constr"])
     tally: Counter[tuple[str, str]] = Counter()
     for name in cutest.PROGRAMS:
         program = Program(name)
-        first = program.scipy("SLSQP", program.start, program.bounds)
-        if program.least is None or not program.is_solved(first.x):
+        if (first := program.vetted()) is None:
             continue
-        if first.fun < program.least - CLOSE * max(abs(program.least), 1):
-            continue
-        ours, verdicts = program.ours(), []
-        peer = program.scipy("trust-constr", program.start, program.bounds)
-        for solver, result in (("solve", ours), ("trust-constr", peer), ("SLSQP", first)):
-            x = np.asarray(result.x)
-            if not result.success:
-                verdicts.append("no success")
-            elif program.is_solved(x):
-                verdicts.append("solved")
-            else:
-                verdicts.append("local minimum" if program.is_local_minimum(x) else "false success")
-            tally[solver, verdicts[-1]] += 1
-        ending = verdicts[0] if ours.success else ours.status.name.lower()
-        row(name, ending, f"{ours.fun:.7g}", f"{program.least:.7g}", ours.nfev, verdicts[1])
+        ours, peer = program.ours(), program.scipy("trust-constr", program.start, program.bounds)
+        outcomes = list(map(program.outcome, (ours, peer, first)))
+        tally.update(zip(("solve", "trust-constr", "SLSQP"), outcomes, strict=True))
+        ending = outcomes[0] if ours.success else ours.status.name.lower()
+        row(name, ending, f"{ours.fun:.7g}", f"{program.least:.7g}", ours.nfev, outcomes[1])
         jax.clear_caches()
-    header(["solver", "verdict", "problems"])
+    header(["solver", "outcome", "problems"])
     for key, count in sorted(tally.items()):
         row(*key, count)
 

@@ -65,21 +65,26 @@ def lowest_nearby(f: Callable[..., jax.Array], x: np.ndarray) -> float:
     ).fun
 
 
+def fitted(name: str) -> tuple[lmbm_jax.Solution, bool]:
+    """A default run on a CUTEst fit, and whether it ends at a minimum."""
+    problem = cutest.load(name)
+
+    def f(x: jax.Array) -> jax.Array:
+        return problem.objective(x, problem.args)
+
+    solution = jax.device_get(lmbm_jax.solve(f, jnp.asarray(problem.y0, float)))
+    lowest = lowest_nearby(f, solution.x)
+    return solution, bool(solution.fun - lowest <= 1e-5 * abs(lowest) + 1e-12)
+
+
 def fits() -> None:
     header(["problem", "status", "f", "nfev", "nhev", "at a minimum"])
     good = false = 0
     for name in cutest.FITS:
-        problem = cutest.load(name)
-
-        def f(x: jax.Array, problem: object = problem) -> jax.Array:
-            return problem.objective(x, problem.args)
-
-        solution = jax.device_get(lmbm_jax.solve(f, jnp.asarray(problem.y0, float)))
-        value, lowest = float(solution.fun), lowest_nearby(f, solution.x)
-        is_minimum = value - lowest <= 1e-5 * abs(lowest) + 1e-12
+        solution, is_minimum = fitted(name)
         good += solution.success and is_minimum
         false += solution.success and not is_minimum
-        ending = solution.status.name.lower(), f"{value:.7g}", solution.nfev, solution.nhev
+        ending = solution.status.name.lower(), f"{solution.fun:.7g}", solution.nfev, solution.nhev
         row(name, *ending, "yes" if is_minimum else "no")
         jax.clear_caches()
     print(f"\n{good} of {len(cutest.FITS)} succeed at a minimum, and {false} elsewhere.")

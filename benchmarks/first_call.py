@@ -18,14 +18,14 @@ import lmbm_jax
 from benchmarks import peers
 from benchmarks.measure import header, row, seconds
 
-ROUNDS = 3
+ROUNDS, SIZE = 3, 120
 
 
-def one_round(is_double: bool) -> dict[str, float]:
-    jax.config.update("jax_enable_x64", is_double)
-    random, x0 = np.random.default_rng(0), jnp.zeros(120)
-    features = random.normal(size=(400, 120))
-    truth = random.normal(size=120) * (random.random(120) < 0.2)
+def objectives() -> tuple[Callable[[Array], Array], Callable[[Array], Array]]:
+    """A lasso, and a logistic fit of the same shape."""
+    random = np.random.default_rng(0)
+    features = random.normal(size=(400, SIZE))
+    truth = random.normal(size=SIZE) * (random.random(SIZE) < 0.2)
     targets = features @ truth + 0.1 * random.normal(size=400)
 
     def lasso(x: Array) -> Array:
@@ -33,6 +33,13 @@ def one_round(is_double: bool) -> dict[str, float]:
 
     def logistic(x: Array) -> Array:
         return jnp.logaddexp(0, -np.sign(targets) * (features @ x)).sum() + 2 * jnp.abs(x).sum()
+
+    return lasso, logistic
+
+
+def one_round(is_double: bool) -> dict[str, float]:
+    jax.config.update("jax_enable_x64", is_double)
+    (lasso, logistic), x0 = objectives(), jnp.zeros(SIZE)
 
     def once(call: Callable[[Array], Any]) -> float:
         return seconds(partial(call, x0), repeats=1)

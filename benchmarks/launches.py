@@ -24,6 +24,17 @@ def computations(text: str) -> dict[str, list[str]]:
     return {name: body.splitlines() for name, body in blocks}
 
 
+def kernels(text: str) -> int:
+    """All the kernels of a compiled program, each counted once however often it runs."""
+    inner = set(re.findall(r" fusion\(.*?calls=(%[\w.-]+)", text))
+    inner |= set(re.findall(r" (?:reduce|reduce-window|scatter)\(.*?to_apply=(%[\w.-]+)", text))
+    lines = (
+        line for name, body in computations(text).items() if name not in inner for line in body
+    )
+    operations = (found[2] for line in lines if (found := _OPERATION.search(line)))
+    return sum(operation in _KERNELS and operation != "copy" for operation in operations)
+
+
 def tally(parts: dict[str, list[str]], name: str) -> Counter[str]:
     """Of one pass through a computation."""
     counts: Counter[str] = Counter()
