@@ -16,8 +16,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import lmbm_jax
-from lmbm_jax._call.tracing import Call, trace
-from lmbm_jax._call.variables import separate
+from lmbm_jax._problem.tracing import Call, trace
+from lmbm_jax._problem.variables import separate
 
 ROUNDS, CALLS = 5, 20
 

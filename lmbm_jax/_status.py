@@ -1,7 +1,7 @@
-"""Why a run stopped, and what a step did."""
+"""Why a run stopped, what a step did, and what comes next."""
 
 import enum
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -35,20 +35,18 @@ class Kind:
     FAILED = 4  # no trial point was of use
 
 
-class Counts(NamedTuple):
-    """How a run stands, as Python sees it."""
+class Phase:
+    """What a run does next. The schedule has one action for each phase."""
 
-    status: Status
-    evaluations: int
-    iterations: int
-
-    @property
-    def is_running(self) -> bool:
-        return self.status is Status.RUNNING
-
-
-def counts_of(state: Any) -> Counts:
-    return Counts(Status(read(state.status)), read(state.evaluations), read(state.iterations))
+    START = 0  # evaluate f at the start, before smoothing it
+    PROBE = 1  # evaluate f beside the start, to find the first smoothing parameters
+    SMOOTHED_STEPS = 2  # iterate on the smoothed objective
+    CONTINUATION = 3  # take an outer iteration of the smoothing continuation
+    POLISHING = 4  # put variables exactly on their kinks and bounds
+    EXACT_STEPS = 5  # iterate on f as written
+    RESTART = 6  # test the result of those steps, and stop or restart them
+    SNAPPING = 7  # put the variables that those steps left beside a bound on it
+    END = 8
 
 
 def read(number: Any) -> int:

@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from lmbm_jax import Status, solve
-from lmbm_jax._algebra.branching import most_lanes
+from lmbm_jax._linalg.branching import most_of_batch
 
 LANES, SIZE = 6, 12
 
@@ -60,13 +60,13 @@ def assert_lane_is_optimal(batch, lanes, index):
 )
 def test_steps_pause_once_a_quarter_of_the_busy_lanes_wait(working, waiting, goes_on):
     works, waits = np.arange(12) < working, np.arange(12)[::-1] < waiting
-    assert_array_equal(jax.vmap(most_lanes)(works, waits), goes_on)
-    nested = jax.vmap(jax.vmap(most_lanes))(works.reshape(3, 4), waits.reshape(3, 4))
+    assert_array_equal(jax.vmap(most_of_batch)(works, waits), goes_on)
+    nested = jax.vmap(jax.vmap(most_of_batch))(works.reshape(3, 4), waits.reshape(3, 4))
     assert_array_equal(nested, goes_on)
 
 
 def test_starts_args_and_bounds(lanes):
-    batch = batched(**lanes)
+    batch = batched(**batch)
     assert len(set(batch.nfev.tolist())) > 1
     for index in range(LANES):
         one = lane(lanes, index)
@@ -80,7 +80,7 @@ def test_starts_args_and_bounds(lanes):
 
 def test_a_lane_that_ends_early_stays_put(lanes, capfd):
     lanes["budget"][:3] = 1, 4, 15
-    batch = batched(**lanes)
+    batch = batched(**batch)
     for index in range(3):
         single = alone(**lane(lanes, index))
         assert batch.status[index] == single.status == Status.MAX_EVALUATIONS
@@ -102,9 +102,9 @@ def test_a_lane_that_ends_early_stays_put(lanes, capfd):
     ],
 )
 def test_a_bad_lane_leaves_the_others_as_they_were(lanes, name, value, status):
-    before = batched(**lanes)
+    before = batched(**batch)
     lanes[name][1] = value
-    after = batched(**lanes)
+    after = batched(**batch)
     assert after.status[1] == status and not after.success[1]
     assert after.message[1] != after.message[0]
     others = np.arange(LANES) != 1

@@ -10,8 +10,8 @@ from skimage import data
 
 from benchmarks.problems import FIELD
 from lmbm_jax import Status, solve
-from lmbm_jax._algebra.forms import Diagonal
-from lmbm_jax._derivative import linear
+from lmbm_jax._implicit import linear
+from lmbm_jax._metrics.preconditioners import Diagonal
 from lmbm_jax.imaging import total_variation
 
 pytestmark = pytest.mark.slow
@@ -288,7 +288,7 @@ def test_second_derivatives_are_refused():
 
 
 def test_the_rule_is_not_traced_unless_it_is_used(monkeypatch):
-    monkeypatch.delattr("lmbm_jax._derivative.rule._tangent")
+    monkeypatch.delattr("lmbm_jax._implicit.rule._tangent")
     assert jax.eval_shape(lambda a: solve(shrinkage, 1.0, (a,)).x, 2.0).shape == ()
 
 

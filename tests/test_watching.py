@@ -9,11 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from lmbm_jax._run.driver import Driver
 from matplotlib.figure import Figure
 
 import lmbm_jax
 from lmbm_jax import Status, _watching, plot_history
-from lmbm_jax._run.driver import Driver
 
 RNG = np.random.default_rng(0)
 MATRIX, TARGETS = RNG.normal(size=(30, 4)), RNG.normal(size=30)

@@ -10,12 +10,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from lmbm_jax._algebra import box as boxes
-from lmbm_jax._algebra import vector
-from lmbm_jax._algebra.box import Box
-from lmbm_jax._algebra.conjugate import Operator
-from lmbm_jax._algebra.vector import Vector
-from lmbm_jax._call.objective import Objective, Widths
+from lmbm_jax._bounds import box as boxes
+from lmbm_jax._bounds.box import Box
+from lmbm_jax._linalg import vector
+from lmbm_jax._linalg.conjugate import Operator
+from lmbm_jax._linalg.vector import Vector
+from lmbm_jax._problem.objective import Objective, PerSite
 from lmbm_jax._task import Value
 
 
@@ -53,17 +53,17 @@ class Reachable(Objective):
     def exact(self, x: Vector) -> tuple[Value, Vector]:
         return super().exact(self.nearest(x))
 
-    def measure(self, x: Vector) -> tuple[Value, Vector, Widths]:
+    def measure(self, x: Vector) -> tuple[Value, Vector, PerSite]:
         return super().measure(self.nearest(x))
 
-    def smoothed(self, x: Vector, widths: Widths) -> tuple[Value, Vector]:
-        return super().smoothed(self.nearest(x), widths)
+    def smoothed(self, x: Vector, mu: PerSite) -> tuple[Value, Vector]:
+        return super().smoothed(self.nearest(x), mu)
 
-    def shares(self, x: Vector, widths: Widths) -> tuple[Widths, Widths, Widths]:
-        return super().shares(self.nearest(x), widths)
+    def shares(self, x: Vector, mu: PerSite) -> tuple[PerSite, PerSite, PerSite]:
+        return super().shares(self.nearest(x), mu)
 
-    def curvature(self, x: Vector, widths: Widths) -> Operator:
-        return super().curvature(self.nearest(x), widths)
+    def curvature(self, x: Vector, mu: PerSite | None) -> Operator:
+        return super().curvature(self.nearest(x), mu)
 
 
 def reachable_from(origin: list[Array], objective: Objective, box: Box | None) -> Reachable:

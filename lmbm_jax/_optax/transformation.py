@@ -10,21 +10,24 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, ArrayLike, Float, Int32, PyTree
 
-from lmbm_jax._call import settings
-from lmbm_jax._call.bounds import Bounds, box_of
-from lmbm_jax._call.layout import Layout, layout_of
-from lmbm_jax._call.objective import as_given
-from lmbm_jax._call.structure import structure_of
-from lmbm_jax._call.tracing import Call
-from lmbm_jax._call.trees import is_traced
-from lmbm_jax._call.variables import Frame, separate
+from lmbm_jax._driver.driver import structure_for
 from lmbm_jax._optax import updating
 from lmbm_jax._optax.updating import Stored
 from lmbm_jax._options import Options
+from lmbm_jax._problem import settings
+from lmbm_jax._problem.bounds import Bounds, box_of
+from lmbm_jax._problem.layout import Layout, layout_of
+from lmbm_jax._problem.objective import as_given
+from lmbm_jax._problem.tracing import Call
+from lmbm_jax._problem.trees import is_traced
+from lmbm_jax._problem.variables import Frame, separate
 from lmbm_jax._status import Status
+from lmbm_jax._strategy import MEMORY, MetricName
 from lmbm_jax._task import Task
 
 MAX_NULL_STEPS = 1000
+# The state is made before f is known. If f has more sites of kinks, they share each μ.
+SITES = 256
 
 
 class LMBMState(NamedTuple):
@@ -55,11 +58,12 @@ class LMBMState(NamedTuple):
 def lmbm(
     value_fn: Callable[..., Any] | None = None,
     *,
-    memory: int | None = settings.MEMORY,
+    memory: int | None = MEMORY,
     tol: ArrayLike | None = None,
     max_evaluations: ArrayLike = settings.MAX_EVALUATIONS,
     max_null_steps: ArrayLike = MAX_NULL_STEPS,
     smoothing: bool = False,
+    metric: MetricName = "auto",
     bounds: Bounds | None = None,
     options: Options = settings.OPTIONS,
 ) -> optax.GradientTransformationExtraArgs:
@@ -79,8 +83,9 @@ def lmbm(
         tol: The relative accuracy wanted, as in `solve`.
         max_evaluations: The budget of all updates on one objective.
         max_null_steps: The null steps in one update at which the method stops as `STALLED`.
-        smoothing: Whether to minimize smoothed copies first, as `solve` does. It serves only an
+        smoothing: Whether to run a smoothing continuation, as `solve` does. It serves only an
             objective that stays the same between calls.
+        metric: As in `solve`. Under "auto", the default `memory` selects limited memory.
         bounds: (lower, upper), each a scalar, None or a tree like the parameters.
         options: The paper's constants.
 
@@ -101,22 +106,32 @@ def lmbm(
     bound_fn = None if value_fn is None else _checked_function(value_fn)
     smoothing = settings.flag("smoothing", smoothing)
     # `optax.inject_hyperparams` traces every number, but only `init` reads the memory.
-    if not is_traced(memory):
-        settings.memory_of(memory)
+    known_memory, metric = MEMORY if is_traced(memory) else memory, settings.metric_of(metric)
+    if known_memory is not None:
+        settings.count("memory", known_memory)
     if not is_traced(max_null_steps):
         max_null_steps = min(settings.count("max_null_steps", max_null_steps), 2**30)
 
-    def task_for(frame: Frame, layout: Layout, epsilon: float) -> Task:
+    def task_for(frame: Frame, layout: Layout, epsilon: float, memory: int | None) -> Task:
+        # f may turn out to have hidden kinks, or none.
+        strategy = settings.strategy_of(
+            layout.size,
+            metric,
+            memory,
+            options,
+            is_sharded=any(layout.apart),
+            sites=SITES if smoothing else None,
+            is_smoothable=True,
+            needs_exact=True,
+        )
         box = box_of(bounds, frame, layout)
-        task = settings.task_of(tol, max_evaluations, box, options, layout.dtype, epsilon)
-        may_be_full = not smoothing and not any(layout.apart)
-        return settings.with_metric(task, layout.size, memory, may_be_full)
+        return settings.task_of(tol, max_evaluations, box, options, layout.dtype, epsilon, strategy)
 
     def init(params: PyTree) -> Any:
         variables, frame = _separate(params)
-        layout, capacity = layout_of(variables), settings.memory_of(memory)
+        layout = layout_of(variables)
         types = [jnp.finfo(dtype) for dtype in layout.dtypes]
-        task = task_for(frame, layout, max(float(each.eps) for each in types))
+        task = task_for(frame, layout, max(float(each.eps) for each in types), memory)
         return LMBMState(
             value=jnp.full((), jnp.inf, max(types, key=lambda each: each.bits).dtype),
             grad=_like_params(frame, [jnp.zeros_like(leaf) for leaf in variables]),
@@ -124,7 +139,7 @@ def lmbm(
             count=jnp.int32(0),
             nit=jnp.int32(0),
             nfev=jnp.int32(0),
-            inner=updating.begin(layout, variables, task, capacity, smoothing),
+            inner=updating.begin(layout, variables, task),
             spread=tuple(() if apart else None for apart in layout.apart),
         )
 
@@ -153,9 +168,9 @@ def lmbm(
         objective = as_given(call, variables)
         layout = replace(objective.layout, apart=tuple(each is not None for each in state.spread))
         objective = replace(objective, layout=layout)
-        task = task_for(frame, layout, objective.epsilon)
+        task = task_for(frame, layout, objective.epsilon, known_memory)
         limit = jnp.asarray(max_null_steps, jnp.int32)
-        structure = structure_of(objective) if smoothing else None
+        structure = structure_for(objective, task)
         last = state.value, _floats(jax.tree.leaves(state.grad))
         outcome = updating.update(objective, structure, task, variables, state.inner, last, limit)
         return _like_params(frame, outcome.updates), LMBMState(

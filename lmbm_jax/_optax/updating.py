@@ -10,23 +10,21 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, DTypeLike, UInt32
 
-from lmbm_jax._algebra import box as boxes
-from lmbm_jax._algebra import vector
-from lmbm_jax._algebra.branching import choose, when
-from lmbm_jax._algebra.vector import Flag, Vector
-from lmbm_jax._bundle import engine
-from lmbm_jax._call.layout import Layout
-from lmbm_jax._call.objective import Objective
-from lmbm_jax._call.structure import Structure
+from lmbm_jax._bounds import box as boxes
+from lmbm_jax._driver import driver, loops
+from lmbm_jax._driver import state as runs
+from lmbm_jax._driver.state import Run
+from lmbm_jax._linalg import vector
+from lmbm_jax._linalg.branching import choose, when
+from lmbm_jax._linalg.vector import Flag, Vector, each
+from lmbm_jax._lmbm.state import Best
 from lmbm_jax._optax.checksum import fingerprint
 from lmbm_jax._optax.reachable import Reachable, reachable_from
-from lmbm_jax._run import loops, relay
-from lmbm_jax._run.relay import Run
-from lmbm_jax._status import Code, Kind, Status, is_status
+from lmbm_jax._problem.layout import Layout
+from lmbm_jax._problem.objective import Objective
+from lmbm_jax._problem.structure import Structure
+from lmbm_jax._status import Code, Kind, Phase, Status, first_of, is_status
 from lmbm_jax._task import Count, Task, Value
-
-# The state is made before f is known. If f has more sites of kinks, they share scales.
-SLOTS = 256
 
 
 class Stored(NamedTuple):
@@ -35,6 +33,7 @@ class Stored(NamedTuple):
     leaves: tuple[Array, ...]  # of the run, with values of f in the widest float type
     problem: UInt32[Array, ""]  # the fingerprint of f, its data and the bounds
     goal: UInt32[Array, ""]  # that of the tolerance and the budget
+    point: UInt32[Array, ""]  # that of the parameters which the last update led to
 
 
 class Outcome(NamedTuple):
@@ -47,103 +46,128 @@ class Outcome(NamedTuple):
     stored: Stored
 
 
-@jax.jit(static_argnums=(0, 3, 4))
-def begin(
-    layout: Layout, variables: list[Array], task: Task, memory: int, smoothing: bool
-) -> Stored:
-    run = _fresh(layout.pack(variables), task, jnp.result_type(float), memory, smoothing)
-    return Stored(tuple(jax.tree.leaves(run)), jnp.uint32(0), jnp.uint32(0))
+@jax.jit(static_argnums=0)
+def begin(layout: Layout, variables: list[Array], task: Task) -> Stored:
+    run, zero = _fresh(layout.pack(variables), task, jnp.result_type(float)), jnp.uint32(0)
+    return Stored(tuple(jax.tree.leaves(run)), zero, zero, zero)
 
 
 @jax.jit
 def update(
     objective: Objective,
-    structure: Structure | None,
+    structure: Structure,
     task: Task,
     variables: list[Array],
     stored: Stored,
     last: tuple[Value, list[Array]],
     max_null_steps: Count,
 ) -> Outcome:
-    """`structure` is None without smoothing. `last` is the last outcome's value and gradient."""
-    # Without the barrier, XLA spends seconds on folding large arrays that f closes over.
-    objective = replace(objective, data=lax.optimization_barrier(objective.data))
-    layout, x = objective.layout, objective.layout.pack(variables)
-    problem = fingerprint((objective.data, task.box), objective.program.digest)
+    """`last` is the last outcome's value and gradient."""
+    objective, layout = driver.behind_barrier(objective), objective.layout
+    x, problem = (
+        layout.pack(variables),
+        fingerprint((objective.data, task.box), objective.program.digest),
+    )
     goal = fingerprint((task.tol, task.max_evaluations, max_null_steps))
 
-    smoothing = structure is not None
-    old = _restored(stored, x, task, objective.value_dtype, smoothing)
-    afresh = partial(_fresh, x, task, objective.value_dtype, old.capacity, smoothing)
-    start = _resumed(old, afresh, problem != stored.problem, goal != stored.goal)
+    old = _restored(stored, x, task, objective.value_dtype)
+    if (pairs := old.pairs) is not None:  # only `init` reads the memory
+        task = replace(task, strategy=replace(task.strategy, memory=len(pairs.steps[0]) - 1))
+    afresh = partial(_fresh, x, task, objective.value_dtype)
+    changes = problem != stored.problem, goal != stored.goal, _point(task, x) != stored.point
+    start = _resumed(old, afresh, *changes)
 
     reachable = reachable_from(variables, objective, task.box)
     run = _until_serious(reachable, structure, task, start, max_null_steps)
 
     # A run ends at the best point that it saw, which need not be its last iterate.
-    here = run.position
-    target = vector.select(run.is_running, here.x, run.best.x)
+    state, here = run.state, run.iterate(task)
     has_value = run.evaluations > 0
     for status in (Status.NONFINITE_VALUE, Status.NONFINITE_SUBGRADIENT):
         has_value &= ~is_status(run.status, status)
-    is_stale = ~run.is_handed_over | ~run.is_running | _differ(target, here.x)
-    is_stale &= run.is_running | start.is_running
+    is_known = (state.phase == Phase.EXACT_STEPS) & ~state.is_restart & (run.bound_weights is None)
     known = last[0].astype(here.value.dtype), layout.pack_gradient(last[1])
-    known = choose(start.is_running | ~has_value, (here.value, here.subgradient), known)
-    value, subgradient = when(has_value & is_stale, lambda: reachable.exact(target), known)
-    held = vector.select(has_value, reachable.nearest(target), here.x)
-    run = relay.moved_to(run, held, jnp.bool_(False))
+    known = choose(start.is_running | ~has_value, (here.value, state.bundle.subgradient), known)
+    moves = has_value & start.is_running
+    value, subgradient = when(moves & ~is_known, lambda: reachable.exact(here.x), known)
+    held = vector.select(moves, reachable.nearest(here.x), x)
+    # The iteration goes on from the point that the caller holds, unless it is outside the box.
+    rounded = each(
+        lambda own, there, held: jnp.where(own == there, held, own), state.x, here.x, held
+    )
+    run = replace(run, state=replace(state, x=vector.select(moves, rounded, state.x)))
 
     leaves = zip(jax.tree.leaves(run), stored.leaves, strict=True)
+    leaves = tuple(new.astype(old.dtype) for new, old in leaves)
     return Outcome(
-        updates=[
-            jnp.where(has_value & start.is_running, u, 0) for u in reachable.updates_to(target)
-        ],
+        updates=[jnp.where(moves, u, 0) for u in reachable.updates_to(here.x)],
         value=value,
         gradient=[jnp.conj(leaf) for leaf in layout.unpack(subgradient)],
         status=run.status,
         iterations=run.iterations - start.iterations,
         evaluations=run.evaluations - start.evaluations,
-        stored=Stored(tuple(new.astype(old.dtype) for new, old in leaves), problem, goal),
+        stored=Stored(leaves, problem, goal, _point(task, held)),
     )
 
 
-def _fresh(x: Vector, task: Task, value_dtype: DTypeLike, memory: int, smoothing: bool) -> Run:
-    run = relay.begin(x, task, jnp.dtype(value_dtype), memory, SLOTS if smoothing else None)
-    return relay.with_both(task, run)
+def _point(task: Task, x: Vector) -> UInt32[Array, ""]:
+    return fingerprint(each(lambda x: jnp.where(x == 0, 0, x), boxes.clip(task.box, x)))  # −0 is 0
 
 
-def _restored(
-    stored: Stored, x: Vector, task: Task, value_dtype: DTypeLike, smoothing: bool
-) -> Run:
-    like = jax.eval_shape(lambda: _fresh(x, task, value_dtype, 1, smoothing))
-    types, structure = jax.tree.flatten(like)
-    if len(types) != len(stored.leaves):
+def _fresh(x: Vector, task: Task, value_dtype: DTypeLike) -> Run:
+    return loops.allocated(task, runs.begin(x, task, jnp.dtype(value_dtype)))
+
+
+def _restored(stored: Stored, x: Vector, task: Task, value_dtype: DTypeLike) -> Run:
+    types, structure = jax.tree.flatten(jax.eval_shape(lambda: _fresh(x, task, value_dtype)))
+    if [each.ndim for each in types] != [jnp.ndim(leaf) for leaf in stored.leaves]:
         raise ValueError(
-            "`state` comes from an `lmbm()` with other `smoothing`, `memory` or `bounds`. "
-            "Call `init` again."
+            "`state` comes from an `lmbm()` with other `smoothing`, `metric`, `memory` or "
+            "`bounds`. Call `init` again."
         )
     pairs = zip(stored.leaves, types, strict=True)
     return structure.unflatten([leaf.astype(each.dtype) for leaf, each in pairs])
 
 
-def _resumed(old: Run, afresh: Callable[[], Run], new_problem: Flag, new_goal: Flag) -> Run:
+def _resumed(
+    old: Run, afresh: Callable[[], Run], new_problem: Flag, new_goal: Flag, moved: Flag
+) -> Run:
     """The run to go on with, given how to start one at the caller's parameters."""
     fresh = afresh()
-    moved = _differ(old.position.x, fresh.position.x)
     # The pairs of a run that has stopped describe a kink, and would keep all further steps short.
-    starts_over = ~old.is_running & (new_problem | new_goal | moved)
-    run = relay.moved_to(old, fresh.position.x, moved)
-    if old.smooth is None:
-        assert fresh.bundle is not None
-        run = choose(new_problem, Run(None, engine.inherit(fresh.bundle, old.bundle), None), run)
+    starts_over = (~old.is_running & (new_problem | new_goal | moved)) | ~fresh.is_running
+    run = choose(moved, _moved_to(old, fresh.state.x), old)
+    if old.continuation is None:
+        run = choose(new_problem, _with_metrics_of(old, fresh), run)
     else:
         starts_over |= new_problem
     return when(starts_over, afresh, run)  # so that empty pairs are only made if needed
 
 
+def _moved_to(run: Run, x: Vector) -> Run:
+    """The run from another point. On f as written, the caller's choice replaces the best point."""
+    state, unknown = run.state, jnp.full_like(run.state.value, jnp.inf)
+    best = choose(state.phase == Phase.SMOOTHED_STEPS, state.best, Best(x, unknown))
+    phase = first_of((state.phase == Phase.PROBE, Phase.START), default=state.phase)
+    run = replace(
+        run, state=replace(state, x=x, best=best, phase=phase, is_restart=jnp.bool_(True))
+    )
+    if (own := run.continuation) is not None:
+        predictor = replace(own.predictor, factor=jnp.zeros_like(own.predictor.factor))
+        run = replace(run, continuation=replace(own, predictor=predictor))
+    return replace(run, restarts=run.restarts and replace(run.restarts, first_value=unknown))
+
+
+def _with_metrics_of(old: Run, fresh: Run) -> Run:
+    """A fresh run for another objective, with the curvature that was learned on the last."""
+    metrics = old.state.metrics
+    if (limited := metrics.limited) is not None and limited.radius is not None:
+        metrics = replace(metrics, limited=replace(limited, radius=jnp.zeros_like(limited.radius)))
+    return replace(fresh, state=replace(fresh.state, metrics=metrics))
+
+
 def _until_serious(
-    objective: Reachable, structure: Structure | None, task: Task, run: Run, max_null_steps: Count
+    objective: Reachable, structure: Structure, task: Task, run: Run, max_null_steps: Count
 ) -> Run:
     """Steps until the caller has somewhere to go, or the run ends."""
     origin = boxes.clip(task.box, objective.layout.pack(objective.origin))
@@ -154,12 +178,13 @@ def _until_serious(
 
     def step(carry: tuple[Run, Count, Flag]) -> tuple[Run, Count, Flag]:
         old, null_steps, _ = carry
-        run = loops.both(objective, structure, task, old, old.evaluations + 1)
-        here, is_step = run.position, run.iterations > old.iterations
-        arrived = is_step & (here.report.kind == Kind.SERIOUS)
-        arrived &= _differ(objective.nearest(here.x), origin)
-        null_steps += (is_step & (here.report.kind == Kind.NULL)).astype(jnp.int32)
-        run = relay.stop(objective, run, null_steps >= max_null_steps, Status.STALLED)
+        run = loops.traced(objective, structure, task, old, old.evaluations + 1)
+        kind, is_step = run.state.report.kind, run.iterations > old.iterations
+        arrived = is_step & (kind == Kind.SERIOUS)
+        arrived &= _differ(objective.nearest(run.iterate(task).x), origin)
+        null_steps += (is_step & (kind == Kind.NULL)).astype(jnp.int32)
+        stalls = null_steps >= max_null_steps, jnp.int32(Status.STALLED)
+        run = driver.stop(objective, task, run.with_pairs(None), *stalls).with_pairs(run.pairs)
         return run, null_steps, arrived
 
     return lax.while_loop(goes_on, step, (run, jnp.int32(0), jnp.bool_(False)))[0]

@@ -7,10 +7,12 @@ import jax
 import numpy as np
 import scipy.sparse
 from jax.experimental.sparse import BCOO
+from jaxtyping import Float
 
-from lmbm_jax._call.constraints import Constraint
-from lmbm_jax._scipy.on_host import Numbers
+from lmbm_jax._problem.constraints import Constraint
 from lmbm_jax._scipy.precision import in_float64
+
+Numbers = Float[np.ndarray, " n"]
 
 # The step of a central difference, as a share of the variable or of 1.
 _STEP = float(np.finfo(np.float64).eps) ** (1 / 3)

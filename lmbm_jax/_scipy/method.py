@@ -10,26 +10,26 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from lmbm_jax._algebra.box import Box
-from lmbm_jax._call.problem import Problem, prepare
-from lmbm_jax._call.settings import (
+from lmbm_jax._api.messages import message_of
+from lmbm_jax._api.watching import wants_result
+from lmbm_jax._bounds.box import Box
+from lmbm_jax._options import Options
+from lmbm_jax._problem.problem import Problem, prepare
+from lmbm_jax._problem.settings import (
     MAX_EVALUATIONS,
     OPTIONS,
     count,
     flag,
-    memory_of,
+    strategy_of,
     task_of,
-    with_metric,
 )
-from lmbm_jax._messages import message_of
-from lmbm_jax._options import Options
-from lmbm_jax._scipy.constraints import Rule, rules_of
-from lmbm_jax._scipy.on_host import Ending, Numbers, Opaque, Point, Stepper, Traced, evaluate
-from lmbm_jax._scipy.opaque_rounds import OpaqueRounds
+from lmbm_jax._scipy.constraints import Numbers, Rule, rules_of
+from lmbm_jax._scipy.on_host import Called, Ending, Stepper, Traced, counts, evaluate
+from lmbm_jax._scipy.opaque import Point
 from lmbm_jax._scipy.precision import in_float64
 from lmbm_jax._status import Status
+from lmbm_jax._strategy import MetricName
 from lmbm_jax._task import Task
-from lmbm_jax._watching import wants_result
 
 if TYPE_CHECKING:
     from scipy.optimize import OptimizeResult
@@ -40,6 +40,10 @@ _NEEDS_JAC = (
     "returns (value, subgradient). Or write `fun` with jax.numpy. Finite differences do not serve: "
     "the iterates approach kinks, where a difference mixes the slopes of several pieces into a "
     "vector that is no subgradient, and the method would stop at a wrong point."
+)
+_NEEDS_HESSIAN = (
+    '`metric="newton"` needs second derivatives, which JAX takes from the program. Write `fun` and '
+    'the constraints with jax.numpy and drop `jac`, or use "full" or "limited".'
 )
 
 
@@ -58,6 +62,7 @@ def scipy_method(
     disp: bool = False,
     memory: int | None = None,
     smoothing: bool | None = None,
+    metric: MetricName = "auto",
     options: Options = OPTIONS,
     **others: Any,
 ) -> "OptimizeResult":
@@ -81,6 +86,7 @@ def scipy_method(
         disp: An option: whether to print a summary at the end.
         memory: An option: the number of correction pairs kept, as in `solve`.
         smoothing: An option, as in `solve`. By default it is on if there is no `jac`.
+        metric: An option, as in `solve`. "newton" needs functions that JAX can trace.
         options: An option: the paper's constants.
 
     Returns:
@@ -105,25 +111,26 @@ def scipy_method(
     if maxiter not in (None, 0, np.inf):
         maxiter = count("maxiter", maxiter)
     budget = count("maxfun", MAX_EVALUATIONS if maxfun is None else maxfun)
-    capacity = memory_of(memory)
     args = args if isinstance(args, tuple) else (args,)
     start = _vector(x0)
     box = None if bounds is None else _sides(bounds, start.size)
     start = start if box is None else np.clip(start, *box)
-    rules = rules_of(constraints, start.size)
+    rules, strategy = (
+        rules_of(constraints, start.size),
+        strategy_of(start.size, metric, memory, options),
+    )
 
     def task_for(epsilon: float) -> Task:
         with jax.enable_x64(True):
             sides = None if box is None else Box((jnp.asarray(box[0]),), (jnp.asarray(box[1]),))
-            return task_of(tol, budget, sides, options, np.float64, epsilon)
+            return task_of(tol, budget, sides, options, np.float64, epsilon, strategy)
 
     task_for(_DOUBLE)  # faults in the settings come before any call of `fun`
 
     def opaque(call: Callable[[Numbers], Point], first: Point, epsilon: float) -> Stepper:
-        task = with_metric(task_for(epsilon), start.size, memory, may_be_full=True)
-        if rules:
-            return OpaqueRounds(call, first, rules, task, capacity)
-        return Opaque(call, first, task, capacity)
+        if metric == "newton":
+            raise ValueError(_NEEDS_HESSIAN)
+        return Called(call, first, rules, task_for(epsilon))
 
     oracle = _Oracle(fun, jac, args)
     if jac:
@@ -131,7 +138,7 @@ def scipy_method(
     else:
         settings = {"tol": tol, "max_evaluations": budget, "memory": memory, "options": options}
         problem, variables = _traced(
-            fun, start, args, rules, bounds=box, smoothing=smoothing, **settings
+            fun, start, args, rules, bounds=box, smoothing=smoothing, metric=metric, **settings
         )
         if variables is not None:
             stepper = Traced(problem, variables)
@@ -142,7 +149,7 @@ def scipy_method(
     status, limit = _run(stepper, maxiter, callback)
     ending = stepper.ending(status)
     message, best = _message(ending, status, limit, stepper.epsilon), ending.point
-    _, evaluations, steps = stepper.counts()
+    _, evaluations, steps = counts(stepper)
     result = optimize.OptimizeResult(
         x=best.x,
         fun=best.value,
@@ -166,18 +173,18 @@ def _run(
 ) -> tuple[Status, str]:
     """The status, and the name of the limit that may have been reached."""
     takes_result, steps = callback is not None and wants_result(callback), 0
-    while (status := stepper.counts()[0]) is Status.RUNNING:
+    while (status := counts(stepper)[0]) is Status.RUNNING:
         if maxiter is not None and steps >= maxiter:
             return Status.MAX_EVALUATIONS, "maxiter"
         stepper.step()
-        before, (_, evaluations, steps) = steps, stepper.counts()
+        before, (_, evaluations, steps) = steps, counts(stepper)
         if callback is None or steps == before:
             continue
         x, value = stepper.iterate()
         try:
             if takes_result:
-                counts = {"nit": steps, "nfev": evaluations}
-                result = _scipy_optimize().OptimizeResult(x=x, fun=value, **counts)
+                numbers = {"nit": steps, "nfev": evaluations}
+                result = _scipy_optimize().OptimizeResult(x=x, fun=value, **numbers)
                 callback(intermediate_result=result)
             else:
                 callback(x)
@@ -310,7 +317,7 @@ def _refuse(others: dict[str, Any]) -> None:
     if given:
         raise TypeError(
             f"This method cannot honour {given}. It takes no Hessian, and its options are maxiter, "
-            "maxfun, disp, memory, smoothing and options. For accuracy, use `tol`."
+            "maxfun, disp, memory, smoothing, metric and options. For accuracy, use `tol`."
         )
 
 

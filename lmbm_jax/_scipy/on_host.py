@@ -2,29 +2,27 @@
 
 import itertools
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
-from lmbm_jax._algebra.vector import Flag, Vector
-from lmbm_jax._bundle import engine
-from lmbm_jax._bundle.engine import Search, State
-from lmbm_jax._call.objective import Objective
-from lmbm_jax._call.problem import Problem
-from lmbm_jax._rounds.constrained import pilot_of
-from lmbm_jax._run import relay
-from lmbm_jax._status import Counts, Status, counts_of
-from lmbm_jax._task import Task, Value
-
-Numbers = Float[np.ndarray, " n"]
-
-
-class Point(NamedTuple):
-    x: Numbers
-    value: float
-    subgradient: Numbers
+from lmbm_jax._api.report import report, snapshot
+from lmbm_jax._driver import constrained, driver, loops
+from lmbm_jax._driver import state as runs
+from lmbm_jax._driver.driver import Driver
+from lmbm_jax._driver.kernels import OpaqueKernels
+from lmbm_jax._driver.schedule import Context
+from lmbm_jax._driver.state import Counts, Run
+from lmbm_jax._penalty import sizes as sizing
+from lmbm_jax._penalty import state as penalties
+from lmbm_jax._problem.objective import Objective
+from lmbm_jax._problem.problem import Problem
+from lmbm_jax._scipy.constraints import Numbers, Rule
+from lmbm_jax._scipy.opaque import Opaque, Point
+from lmbm_jax._status import Status
+from lmbm_jax._task import Task
 
 
 class Ending(NamedTuple):
@@ -39,10 +37,10 @@ class Ending(NamedTuple):
 class Stepper(Protocol):
     """It starts with f evaluated at x0. No method leaves the x64 flag on for the user's code."""
 
+    run: Run
+
     @property
     def epsilon(self) -> float: ...
-
-    def counts(self) -> Counts: ...
 
     def step(self) -> None: ...
 
@@ -53,84 +51,91 @@ class Stepper(Protocol):
         ...
 
 
-class Opaque:
-    """For a function that is only ever called, so the loop of the line search runs here."""
+def counts(stepper: Stepper) -> Counts:
+    return runs.counts(stepper.run)
+
+
+class Called:
+    """For functions that are only ever called. The line search asks, and Python tells."""
 
     def __init__(
-        self,
-        evaluate: Callable[[Numbers], Point],
-        first: Point,
-        task: Task,
-        memory: int,
-        height: float = np.inf,
+        self, evaluate: Callable[[Numbers], Point], first: Point, rules: list[Rule], task: Task
     ) -> None:
-        self._evaluate, self._task, self._best = evaluate, task, first
+        self._objective, self._task = Opaque.of(evaluate, first, rules, task), task
+        self._kernels = OpaqueKernels(False, task.strategy.may_be_dense, in_place=True)
         self.epsilon = task.epsilon
         with jax.enable_x64(True):
-            self.state, self._search, self._point = _begin(first.x, task, memory, height)
-        self._take(first)
-
-    def counts(self) -> Counts:
-        return counts_of(self.state)
+            self.run = _begin(first.x, task, bool(rules))
+            if rules:
+                self.run = constrained.begin(self._objective, task, self.run)
+        self.step()
 
     def step(self) -> None:
-        while not self._take(self._trial(np.array(self._point[0]))):
-            pass
-
-    def _trial(self, x: Numbers) -> Point:
-        """A step that has overflowed is not shown to the user's function."""
-        return self._evaluate(x) if np.isfinite(x).all() else Point(x, np.nan, np.zeros_like(x))
-
-    def _take(self, trial: Point) -> bool:
-        """Hand over f at the point that the search asked for. True if that ended the step."""
-        if -np.inf < trial.value <= self._best.value:
-            self._best = trial
-        answer = np.float64(trial.value), (trial.subgradient,)
+        objective: Any = self._objective
+        context = Context(
+            self._kernels, objective, self._task, _no_structure, lambda _, limit: limit
+        )
         with jax.enable_x64(True):
-            self._search, self._point, searching = _judge(
-                self.state, self._task, self._search, self._point, *answer
-            )
-            if searching:
-                return False
-            self.state, self._search, self._point = _conclude(self.state, self._task, self._search)
-        return True
+            self.run = loops.on_host(context, self.run, np.int32(counts(self).evaluations + 1))
+            wanted = self._position(), self.run.state.best.x, self._result()
+        self._objective.forget_all_but([np.asarray(x[0]) for x in wanted])
+
+    def _position(self) -> Any:
+        return _iterate(self.run.with_pairs(None), self._task)
+
+    def _result(self) -> Any:
+        return self.run.state.best.x if self.run.penalty is None else self.run.penalty.kept.x
 
     def iterate(self) -> tuple[Numbers, float]:
-        return np.array(self.state.x[0]), float(self.state.value)
+        with jax.enable_x64(True):
+            x = np.array(self._position()[0])
+        return x, self._objective.known(x).value
 
     def ending(self, status: Status) -> Ending:
-        return Ending(self._best)
+        objective: Any = self._objective
+        with jax.enable_x64(True):
+            if counts(self).is_running:
+                parts: Any = self._task, self.run.with_pairs(None), np.True_, np.int32(status)
+                self.run = driver.stop(objective, *parts, self._kernels)
+            point = self._objective.known(np.array(self._result()[0]))
+            if (penalty := self.run.penalty) is None:
+                return Ending(point)
+            setting = constrained.setting_of(objective, self._task)
+            broken = np.array(_at_fault(setting, penalty, penalty.kept.look))
+            return Ending(
+                point=point,
+                broken=list(itertools.compress((rule.name for rule in objective.rules), broken)),
+                violation=float(sizing.largest(penalty.kept.look.excess)),
+                multipliers=list(map(np.array, penalty.multipliers)),
+            )
 
 
 class Traced:
     """For a function that JAX has traced, which takes the same steps as in `solve`."""
 
     def __init__(self, problem: Problem, variables: list[Array]) -> None:
-        self._pilot, self.epsilon = pilot_of(problem, in_place=True), problem.task.epsilon
+        self._driver, self.epsilon = Driver(problem, in_place=True), problem.task.epsilon
         with jax.enable_x64(True):
-            self._run = self._pilot.begin(variables)
+            self.run = self._driver.begin(variables)
         self.step()
-
-    def counts(self) -> Counts:
-        return self._pilot.counts(self._run)
 
     def step(self) -> None:
         with jax.enable_x64(True):
-            self._run = self._pilot.advance(self._run, np.int32(self.counts().evaluations + 1))
+            self.run = self._driver.advance(self.run, np.int32(counts(self).evaluations + 1))
 
     def iterate(self) -> tuple[Numbers, float]:
         with jax.enable_x64(True):
-            seen = self._pilot.snapshot(self._run, True, True)
+            seen = snapshot(self._driver.problem, self.run.with_pairs(None), True, True)
             return np.array(seen.x[0]), float(seen.fun)
 
     def ending(self, status: Status) -> Ending:
+        problem = self._driver.problem
         with jax.enable_x64(True):
-            if self.counts().is_running:
-                self._run = self._pilot.stop(self._run, np.True_, status)
-            found = jax.device_get(self._pilot.report(self._run))
-            point = evaluate(self._pilot.problem.objective, found.x[0])
+            if counts(self).is_running:
+                self.run = self._driver.stop(self.run, np.True_, status)
+            found = jax.device_get(report(problem, self.run))
             return Ending(
-                point=point,
+                point=evaluate(problem.objective, found.x[0]),
                 error=float(found.error_estimate),
                 is_limited=bool(found._is_limited),
                 broken=list(itertools.compress(found._names, np.atleast_1d(found._broken))),
@@ -146,30 +151,13 @@ def evaluate(objective: Objective, x: Numbers) -> Point:
         return Point(np.array(x), float(value), np.array(subgradient[0]))
 
 
+def _no_structure(_: Run) -> Any:
+    raise AssertionError("A function that is only called has no Hessian.")
+
+
 _own_slope = jax.jit(lambda objective, x: objective.alone().exact(x))
-
-
-def _with_search(state: State, task: Task) -> tuple[State, Search, Vector]:
-    search = engine.begin(state)
-    return state, search, engine.next_point(state, task, search)
-
-
-@jax.jit(static_argnums=2)
-def _begin(x: Array, task: Task, memory: int, height: Array) -> tuple[State, Search, Vector]:
-    state = relay.begin((x,), task, x.dtype, memory, None).bundle
-    assert state is not None
-    return _with_search(engine.fallen_from(state, height.astype(x.dtype)), task)
-
-
-@jax.jit
-def _judge(
-    state: State, task: Task, search: Search, point: Vector, value: Value, subgradient: Vector
-) -> tuple[Search, Vector, Flag]:
-    search = engine.judge(state, task, search, point, value, subgradient)
-    point = engine.next_point(state, task, search)
-    return search, point, engine.is_searching(search)
-
-
-@jax.jit(donate_argnums=0)
-def _conclude(state: State, task: Task, search: Search) -> tuple[State, Search, Vector]:
-    return _with_search(engine.conclude(state, task, search), task)
+_begin = jax.jit(
+    lambda x, task, is_penalized: runs.begin((x,), task, x.dtype, is_penalized), static_argnums=2
+)
+_iterate = jax.jit(lambda run, task: run.iterate(task).x)
+_at_fault = jax.jit(penalties.at_fault)

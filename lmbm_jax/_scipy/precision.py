@@ -16,9 +16,9 @@ from jax import lax
 from jax.extend import core
 from jaxtyping import Array, Float
 
-from lmbm_jax._call.trees import Skeleton, snapshot, with_arrays
-from lmbm_jax._program.equations import CALLS, bind, bodies, library_name, unpack, walk
-from lmbm_jax._program.replay import OPENABLE, opened, replay
+from lmbm_jax._jaxpr.equations import CALLS, bind, bodies, library_name, unpack, walk
+from lmbm_jax._jaxpr.replay import OPENABLE, opened, replay
+from lmbm_jax._problem.trees import Skeleton, snapshot, with_arrays
 
 Function = Callable[..., Any]
 

@@ -3,7 +3,7 @@
 import inspect
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal
 
 import equinox as eqx
 import jax
@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Inexact
 
-from lmbm_jax._call.objective import OnPicture
-from lmbm_jax._solution import Solution
-from lmbm_jax._solve import solve
+from lmbm_jax._api.solution import Solution
+from lmbm_jax._api.solve import solve
+from lmbm_jax._problem.objective import Hinted, Hints
 from lmbm_jax.imaging import _ties
 from lmbm_jax.imaging._fidelities import l1_fidelity, l2_fidelity, poisson_fidelity
 from lmbm_jax.imaging._inputs import (
@@ -50,8 +50,11 @@ class Blur(eqx.Module):
         return self.pedestal + convolve(image - self.pedestal, self.psf, self.mode, self.axes)
 
 
-class Model(OnPicture):
+class Model(Hinted):
     """The objective. Its arrays are traced, so new data does not compile again."""
+
+    # Pixels are alike, so beyond 32 × 32 a diagonal takes fewer products than a dense Hessian.
+    hints: ClassVar[Hints] = Hints(max_dense=1024, averages_ties=True)
 
     observed: Inexact[Array, "..."]  # 0 where missing
     missing: Bool[Array, "..."] | None

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from lmbm_jax._solution import Solution
+from lmbm_jax._api.solution import Solution
 from lmbm_jax.imaging._fill import fill
 from lmbm_jax.imaging._inputs import (
     Spacing,

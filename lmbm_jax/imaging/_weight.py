@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from lmbm_jax._solution import Solution
+from lmbm_jax._api.solution import Solution
 from lmbm_jax.imaging import _splits
 from lmbm_jax.imaging._inputs import is_concrete
 from lmbm_jax.imaging._model import Blur, Model, minimize

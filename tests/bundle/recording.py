@@ -7,10 +7,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-
-from lmbm_jax._algebra.box import Box
 from lmbm_jax._bundle import engine, inside, line_search, step
 from lmbm_jax._bundle import state as states
+
+from lmbm_jax._bounds.box import Box
 from lmbm_jax._options import Options
 from lmbm_jax._status import Status
 from lmbm_jax._task import Task

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 
-from lmbm_jax._bundle.aggregation import minimize_on_simplex
+from lmbm_jax._lmbm.aggregation import minimize_on_simplex
 from tests.bundle.textbook import least_phi, phi
 
 solve = jax.jit(minimize_on_simplex)

@@ -5,13 +5,13 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
-
-import lmbm_jax
-from lmbm_jax import Status
 from lmbm_jax._bundle import engine
 from lmbm_jax._bundle.full import factor
 from lmbm_jax._bundle.full.state import Metric
-from lmbm_jax._call.settings import FULL_MATRIX
+
+import lmbm_jax
+from lmbm_jax import Status
+from lmbm_jax._problem.settings import FULL_MATRIX
 from lmbm_jax._status import Kind
 from tests.bundle import textbook
 

@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-
 from lmbm_jax._bundle import direction, engine, line_search
 from lmbm_jax._bundle import state as states
+
 from lmbm_jax._options import Options
 from lmbm_jax._status import Kind, Status
 from lmbm_jax._task import Task

@@ -4,10 +4,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-
-from lmbm_jax._algebra import pairs as memory
-from lmbm_jax._algebra import vector
 from lmbm_jax._bundle import metric
+
+from lmbm_jax._linalg import pairs as memory
+from lmbm_jax._linalg import vector
 from tests.bundle import textbook
 from tests.bundle.textbook import assert_close
 

@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-
 from lmbm_jax._bundle import update
 from lmbm_jax._bundle.line_search import FIRST_STEP
+
 from lmbm_jax._options import Options
 from lmbm_jax._status import Kind
 from lmbm_jax._task import Task

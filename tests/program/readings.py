@@ -3,10 +3,10 @@
 import jax
 import jax.numpy as jnp
 
-from lmbm_jax._call.objective import as_given
-from lmbm_jax._call.tracing import Call
-from lmbm_jax._call.variables import separate
-from lmbm_jax._program import read
+from lmbm_jax._jaxpr import read
+from lmbm_jax._problem.objective import as_given
+from lmbm_jax._problem.tracing import Call
+from lmbm_jax._problem.variables import separate
 
 
 class Reading:

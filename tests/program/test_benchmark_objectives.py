@@ -2,7 +2,7 @@ import jax
 import pytest
 
 from benchmarks.problems import BOUNDED, HELD_OUT, YARDSTICK
-from lmbm_jax._program import read
+from lmbm_jax._jaxpr import read
 
 CASES = YARDSTICK | HELD_OUT | BOUNDED
 

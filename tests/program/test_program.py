@@ -11,7 +11,7 @@ import pytest
 from jax import lax, nn
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
-from lmbm_jax._program import read
+from lmbm_jax._jaxpr import read
 from tests.program.readings import Reading, run
 
 X = np.random.RandomState(0).randn(8, 2)

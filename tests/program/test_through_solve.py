@@ -11,8 +11,8 @@ from jax.interpreters import ad, batching, mlir
 from jax.scipy import special, stats
 
 import lmbm_jax
-from lmbm_jax._algebra.forms import Banded
-from lmbm_jax._call.structure import structure_of
+from lmbm_jax._metrics.preconditioners import Banded
+from lmbm_jax._problem.structure import structure_of
 from tests.program.readings import objective_of
 
 RANDOM = np.random.default_rng(0)

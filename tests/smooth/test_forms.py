@@ -4,12 +4,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from lmbm_jax._smooth import newton
 from numpy.testing import assert_allclose
 
 import lmbm_jax
-from lmbm_jax._algebra import conjugate
-from lmbm_jax._algebra.forms import Banded, Dense, Diagonal
-from lmbm_jax._smooth import newton
+from lmbm_jax._linalg import conjugate
+from lmbm_jax._metrics.preconditioners import Banded, Dense, Diagonal
 
 SIZE, HALF_WIDTH = 40, 3
 ORDER = np.random.default_rng(0).permutation(SIZE).astype(np.int32)

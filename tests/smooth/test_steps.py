@@ -4,12 +4,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
-
-from lmbm_jax._algebra import scaling
-from lmbm_jax._algebra.pairs import Pair
+from lmbm_jax._linalg.pairs import Pair
 from lmbm_jax._smooth import line_search, quasi_newton
 from lmbm_jax._smooth.state import init
+from numpy.testing import assert_allclose
+
+from lmbm_jax._linalg import scaling
 from lmbm_jax._status import Kind
 
 NO, YES = np.False_, np.True_

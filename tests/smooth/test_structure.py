@@ -7,11 +7,11 @@ import pytest
 from jax.experimental import sparse
 
 import lmbm_jax
-from lmbm_jax._algebra.forms import Banded, Dense, Diagonal
-from lmbm_jax._call import settings
-from lmbm_jax._call.objective import OnPicture
-from lmbm_jax._call.problem import prepare
-from lmbm_jax._call.structure import structure_of
+from lmbm_jax._metrics.preconditioners import Banded, Dense, Diagonal
+from lmbm_jax._problem import settings
+from lmbm_jax._problem.objective import OnPicture
+from lmbm_jax._problem.problem import prepare
+from lmbm_jax._problem.structure import structure_of
 
 SIZE = 200
 RANDOM = np.random.default_rng(0)

@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from lmbm_jax._smooth import quasi_newton
+from lmbm_jax._smooth.state import init
 from numpy.testing import assert_allclose
 
 import lmbm_jax
-from lmbm_jax._algebra import pairs, scaling, vector
-from lmbm_jax._call.settings import LONG, MEMORY
-from lmbm_jax._smooth import quasi_newton
-from lmbm_jax._smooth.state import init
+from lmbm_jax._linalg import pairs, scaling, vector
+from lmbm_jax._problem.settings import LONG, MEMORY
 from tests.bundle import textbook
 
 YES = np.True_

@@ -10,10 +10,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from lmbm_jax._run import by_hand
 from sklearn.linear_model import Lasso
 
 import lmbm_jax
-from lmbm_jax._run import by_hand
 from tests.solve.objectives import assert_same_run
 
 RANDOM = np.random.default_rng(0)

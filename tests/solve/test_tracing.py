@@ -20,7 +20,7 @@ import pytest
 from jax import lax
 
 import lmbm_jax
-from lmbm_jax._call import programs
+from lmbm_jax._problem import programs
 from tests.program import readings
 from tests.solve.objectives import CENTRE, START
 

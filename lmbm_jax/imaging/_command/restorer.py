@@ -7,7 +7,7 @@ import numpy as np
 from scipy import ndimage
 from tqdm import tqdm
 
-from lmbm_jax._solution import Solution
+from lmbm_jax._api.solution import Solution
 from lmbm_jax.imaging._command import surface, tiles
 from lmbm_jax.imaging._files import Picture
 from lmbm_jax.imaging._model import Fidelity, Prior

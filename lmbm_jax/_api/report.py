@@ -1,0 +1,158 @@
+"""From a run to what the user sees of it: a snapshot, or the solution."""
+
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from lmbm_jax._api.solution import Solution
+from lmbm_jax._api.watching import Snapshot
+from lmbm_jax._bounds import box as boxes
+from lmbm_jax._driver import constrained
+from lmbm_jax._driver import history as histories
+from lmbm_jax._driver.state import Run
+from lmbm_jax._driver.steps import exact_value
+from lmbm_jax._implicit import rule
+from lmbm_jax._implicit.response import nan_unless
+from lmbm_jax._jaxpr.subgradients import with_slope
+from lmbm_jax._linalg.vector import each
+from lmbm_jax._lmbm.state import Best
+from lmbm_jax._penalty import sizes as sizing
+from lmbm_jax._penalty import state as penalties
+from lmbm_jax._penalty.state import Rounds
+from lmbm_jax._problem.layout import Layout
+from lmbm_jax._problem.penalized import Penalized
+from lmbm_jax._problem.problem import Problem
+from lmbm_jax._problem.trees import is_traced
+from lmbm_jax._problem.variables import Frame
+from lmbm_jax._status import Status, is_status
+from lmbm_jax._task import Value
+
+
+def iterate_value(problem: Problem, run: Run) -> Value:
+    """The user's f at the iterate."""
+    objective, task = problem.objective, problem.task
+    return objective.own_value(run.iterate(task).x, lambda: exact_value(objective, task, run))
+
+
+@jax.jit(static_argnums=(2, 3))
+def snapshot(problem: Problem, run: Run, with_x: bool, with_value: bool) -> Snapshot:
+    x = problem.given.layout.unpack(run.iterate(problem.task).x) if with_x else None
+    value = iterate_value(problem, run) if with_value else None
+    return Snapshot(x, value, run.iterations, run.evaluations)
+
+
+def report(problem: Problem, run: Run, is_differentiable: bool = False) -> Solution:
+    """The solution with flat lists for x and aux, and if asked with derivatives in the problem."""
+    objective, given, run = problem.objective, problem.given, run.with_pairs(None)
+    best = _differentiable_best(problem, run) if is_differentiable else None
+    forms, kinks = (
+        (given.layout, given.value_dtype, objective.is_smoothable),
+        objective.program.kinks,
+    )
+    solution, best = _summary(*forms, run, best)
+    if isinstance(objective, Penalized):
+        assert run.penalty is not None
+        solution = _with_constraints(problem, run.penalty, solution, best)
+        kinks = max(kinks - sum(limit.size for limit in objective.limits), 0)
+    elif problem.final is not None:
+        solution = _on_own_types(problem, solution, best)
+    return replace(
+        solution,
+        kinks=kinks if problem.task.strategy.smoothed else 0,
+        _is_single=problem.task.epsilon > 1e-10,
+        _hidden=() if objective.jac else objective.program.hidden,
+    )
+
+
+def _best(run: Run) -> Best:
+    kept = run.penalty and run.penalty.kept
+    return run.state.best if kept is None else Best(kept.x, kept.look.value)
+
+
+def _differentiable_best(problem: Problem, run: Run) -> Best:
+    objective, task, penalty, found = problem.objective, problem.task, run.penalty, _best(run)
+    converged = is_status(run.status, Status.CONVERGED)
+    ending = rule.Outcome(found, converged, run.state.sizes, run.continuation, penalty is not None)
+    if not isinstance(objective, Penalized) or penalty is None:
+        return rule.differentiable_best(objective, task, ending)
+    best = rule.differentiable_best(objective.with_terms(penalty.terms), task, ending)
+    # An infeasible point follows the weights, so its derivatives say nothing of the problem.
+    setting = lax.stop_gradient(constrained.setting_of(objective, task))
+    holds = (penalty.terms.share > 0) & ~penalties.broken(setting, penalty, penalty.kept.look).any()
+    return jax.tree.map(with_slope, found, nan_unless(holds, best))
+
+
+# It does not depend on f, so it is compiled once for each shape.
+@jax.jit(static_argnums=(0, 1, 2))
+def _summary(
+    layout: Layout, dtype: np.dtype, is_smoothable: bool, run: Run, best: Best | None
+) -> tuple[Solution, Best]:
+    best, penalty = best or _best(run), run.penalty
+    solution = Solution(
+        x=layout.unpack(best.x),
+        fun=best.value.astype(dtype),
+        nit=run.iterations,
+        nfev=run.evaluations,
+        nhev=run.products,
+        aux=[],
+        history=run.history and histories.padded(run.history),
+        error_estimate=constrained.error_estimate(run, is_smoothable)
+        if penalty is None
+        else penalty.kept.error,
+        _code=run.status,
+        _is_limited=run.is_limited if penalty is None else penalty.is_limited,
+    )
+    return solution, best
+
+
+@jax.jit
+def _on_own_types(problem: Problem, solution: Solution, best: Best) -> Solution:
+    given, x = problem.given, best.x
+    (value, aux), evaluations = given.outputs(x), solution.nfev + 1
+    if problem.start is not None:
+        # Rounding to half precision can undo a small gain.
+        start = lax.stop_gradient(boxes.clip(problem.task.box, given.layout.pack(problem.start)))
+        at_start = given.outputs(start := each(with_slope, start, x))
+        kept, evaluations = (x, (value, aux)), evaluations + 1
+        x, (value, aux) = lax.cond(value > at_start[0], lambda: (start, at_start), lambda: kept)
+    value = _with_slope_of(value, best).astype(given.value_dtype)
+    return replace(solution, x=given.layout.unpack(x), fun=value, nfev=evaluations, aux=aux)
+
+
+def _with_slope_of(value: Value, best: Best) -> Value:
+    """At a kink, the chain rule through f as written is wrong."""
+    return with_slope(lax.stop_gradient(value), best.value.astype(value.dtype))
+
+
+@jax.jit
+def _with_constraints(
+    problem: Problem, penalty: Rounds, solution: Solution, best: Best
+) -> Solution:
+    objective, look = problem.objective, penalty.kept.look
+    assert isinstance(objective, Penalized)
+    if isinstance(problem.final, Penalized):
+        look, aux = problem.final.look(best.x)
+        value = _with_slope_of(look.value, best).astype(solution.fun.dtype)
+        solution = replace(solution, fun=value, aux=aux, nfev=solution.nfev + 1)
+    look = lax.stop_gradient(look)
+    broken = penalties.at_fault(constrained.setting_of(objective, problem.task), penalty, look)
+    is_invalid = is_status(penalty.status, Status.INVALID_BOUNDS)
+    return replace(
+        solution,
+        multipliers=objective.roster.fill(penalty.multipliers),
+        _violation=sizing.largest(look.excess),
+        _broken=jnp.where(is_invalid, ~objective.is_valid, broken),
+        _names=objective.roster.names,
+    )
+
+
+def dress(problem: Problem, frame: Frame, solution: Solution) -> Solution:
+    """Put x and aux into the user's own trees, which may hold leaves that `jit` cannot return."""
+    history = solution.history
+    if history is not None and not is_traced(history):
+        history = histories.trimmed(history)
+    aux = problem.given.aux.fill(solution.aux)
+    return replace(solution, x=frame.fill(solution.x), aux=aux, history=history)

@@ -1,0 +1,123 @@
+"""What `solve` returns."""
+
+import itertools
+import textwrap
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int32, PyTree
+
+from lmbm_jax._api.messages import SINGLE, message_of
+from lmbm_jax._driver.history import History
+from lmbm_jax._problem.trees import is_traced
+from lmbm_jax._status import Status, is_status
+
+
+class Solution(eqx.Module):
+    """The outcome of a run. It is a pytree, so it passes through `jit` and `vmap`.
+
+    Attributes:
+        x: the best point found, with the structure and dtypes of `x0`.
+        fun: the objective at `x`.
+        nit: serious steps and null steps taken.
+        nfev: evaluations of the objective or of a smoothed copy.
+        nhev: products with the curvature. They do not count in `nfev`.
+        aux: what `f` returned beside its value at `x`, if `has_aux`.
+        history: the trace of the run, if it was asked for.
+        error_estimate: an estimate of `fun` less the minimum (a local one, if f is not convex),
+            from the duality gap and the decrement. It is infinite if there is none.
+        kinks: the number of kinks that were found and smoothed.
+        multipliers: for each row of `constraints`, and in its structure, the rate at which the
+            minimum falls as the row's end is raised. So it is positive at an upper end and
+            negative at a lower one. Without constraints it is None.
+    """
+
+    x: PyTree
+    fun: Float[Array, "*batch"]
+    nit: Int32[Array, "*batch"]
+    nfev: Int32[Array, "*batch"]
+    nhev: Int32[Array, "*batch"]
+    aux: PyTree
+    history: History | None
+    error_estimate: Float[Array, "*batch"]
+    _code: Int32[Array, "*batch"]
+    _is_limited: Bool[Array, "*batch"]  # by rounding
+    kinks: int = eqx.field(static=True, default=0)
+    _is_single: bool = eqx.field(static=True, default=False)
+    _hidden: tuple[str, ...] = eqx.field(static=True, default=())
+    multipliers: PyTree = None
+    _violation: Float[Array, "*batch"] | None = None
+    _broken: Bool[Array, "*batch constraints"] | None = None  # those that the message names
+    _names: tuple[str, ...] = eqx.field(static=True, default=())
+
+    @property
+    def violation(self) -> Float[Array, "*batch"]:
+        """The largest violation of a constraint at `x`, in its own units. It is 0 with none."""
+        return jnp.zeros_like(self.error_estimate) if self._violation is None else self._violation
+
+    @property
+    def status(self) -> Any:
+        """A `Status`. While traced or for a batch, an array of its integer values."""
+        return status_of(self._code)
+
+    @property
+    def success(self) -> Any:
+        """Whether a test of optimality passed. While traced or for a batch, an array."""
+        status = self.status
+        if isinstance(status, Status):
+            return status is Status.CONVERGED
+        return is_status(status, Status.CONVERGED)
+
+    @property
+    def message(self) -> Any:
+        """Why the run stopped, and what to try. For a batch, a list."""
+        if is_traced(self._code):
+            raise TypeError("`message` is text, so read it outside `jit`. Use `status` inside.")
+
+        codes, errors, limited = map(
+            np.asarray, (self._code, self.error_estimate, self._is_limited)
+        )
+        broken = np.zeros((*codes.shape, 0), bool) if self._broken is None else self._broken
+        broken, messages = np.asarray(broken), np.empty(codes.shape, object)
+        precision = SINGLE if self._is_single else None
+        for lane in np.ndindex(codes.shape):
+            names = list(itertools.compress(self._names, broken[lane]))
+            ending = Status(codes[lane]), float(errors[lane]), bool(limited[lane])
+            messages[lane] = message_of(*ending, self._hidden, precision, names)
+        return messages.tolist()
+
+    def __repr__(self) -> str:
+        if is_traced(self) or not isinstance(self._code, jax.Array | np.ndarray | np.integer):
+            return eqx.tree_pformat(self)
+        status = self.status
+        if isinstance(status, Status):
+            lines = {"status": status.name, "message": self.message, "fun": f"{self.fun:.9g}"}
+            if np.isfinite(self.error_estimate):
+                lines["fun"] += f" (estimated error {self.error_estimate:.1e})"
+        else:
+            codes, counts = np.unique(status, return_counts=True)
+            tally = (f"{n} {Status(code).name}" for code, n in zip(codes, counts, strict=True))
+            lines = {"status": ", ".join(tally), "fun": _brief(self.fun)}
+        if self._violation is not None:
+            lines["fun"] += f", and violation: {np.max(self._violation):.2g}"
+        lines |= {"x": _brief(self.x), "nit": _brief(self.nit), "nfev": _brief(self.nfev)}
+        if np.any(self.nhev):
+            lines["nfev"] += f", and nhev: {_brief(self.nhev)}"
+        lines["kinks"] = str(self.kinks)
+        return "\n".join(
+            textwrap.fill(f"{name:>7}: {text}", 88, subsequent_indent=" " * 9)
+            for name, text in lines.items()
+        )
+
+
+def status_of(code: Int32[Array, "*batch"]) -> Any:
+    return code if is_traced(code) or np.ndim(code) else Status(int(code))
+
+
+def _brief(tree: PyTree) -> str:
+    if eqx.is_array(tree) and tree.size <= 8:
+        return np.array2string(np.asarray(tree), precision=6)
+    return textwrap.shorten(eqx.tree_pformat(tree), 160)

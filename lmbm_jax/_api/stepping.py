@@ -1,0 +1,106 @@
+"""The state machine, for people who own their loop."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import equinox as eqx
+from jaxtyping import Array, ArrayLike, Bool, Float, Int32, PyTree
+
+from lmbm_jax._api.report import dress, iterate_value, report
+from lmbm_jax._api.solution import Solution, status_of
+from lmbm_jax._driver.driver import Driver
+from lmbm_jax._driver.state import Run
+from lmbm_jax._options import Options
+from lmbm_jax._problem import settings
+from lmbm_jax._problem.bounds import Bounds
+from lmbm_jax._problem.constraints import Constraints
+from lmbm_jax._problem.problem import Problem, prepare
+from lmbm_jax._problem.variables import Frame
+from lmbm_jax._strategy import MetricName
+
+
+class State(eqx.Module):
+    """An immutable pytree that holds the problem and all that the method knows about it."""
+
+    _problem: Problem
+    _frame: Frame
+    _run: Run
+
+    @property
+    def x(self) -> PyTree:
+        """The iterate, in the structure of `x0`."""
+        x = self._run.iterate(self._problem.task).x
+        return self._frame.fill(self._problem.given.layout.unpack(x))
+
+    @property
+    def fun(self) -> Float[Array, ""]:
+        """f at the iterate. While f is smoothed, this takes an evaluation that is not counted."""
+        return iterate_value(self._problem, self._run)
+
+    @property
+    def running(self) -> Bool[Array, ""]:
+        return self._run.is_running
+
+    @property
+    def status(self) -> Any:
+        """As in `Solution`, and `Status.RUNNING` until the end."""
+        return status_of(self._run.status)
+
+    @property
+    def nit(self) -> Int32[Array, ""]:
+        return self._run.iterations
+
+    @property
+    def nfev(self) -> Int32[Array, ""]:
+        return self._run.evaluations
+
+    def solution(self) -> Solution:
+        """The best point so far, as `solve` would report it."""
+        return dress(self._problem, self._frame, report(self._problem, self._run))
+
+
+def init(
+    f: Callable[..., Any],
+    x0: PyTree,
+    args: Any = (),
+    *,
+    has_aux: bool = False,
+    jac: bool = False,
+    max_evaluations: ArrayLike = settings.MAX_EVALUATIONS,
+    tol: ArrayLike | None = None,
+    memory: int | None = None,
+    smoothing: bool = True,
+    metric: MetricName = "auto",
+    bounds: Bounds | None = None,
+    constraints: Constraints = None,
+    history: bool = False,
+    options: Options = settings.OPTIONS,
+) -> State:
+    """The state after evaluating f at `x0`. The arguments are those of `solve`."""
+    problem, variables, frame = prepare(
+        f,
+        x0,
+        args,
+        has_aux=has_aux,
+        jac=jac,
+        max_evaluations=max_evaluations,
+        tol=tol,
+        memory=memory,
+        smoothing=smoothing,
+        metric=metric,
+        bounds=bounds,
+        constraints=constraints,
+        history=history,
+        options=options,
+    )
+    return step(State(problem, frame, Driver(problem).begin(variables)))
+
+
+def step(state: State) -> State:
+    """One iteration, or the first evaluation of a new subproblem, and what the outer loops do next.
+
+    A state that has stopped comes back unchanged.
+    """
+    run = Driver(state._problem).advance(state._run, state.nfev + 1)
+    return replace(state, _run=run)

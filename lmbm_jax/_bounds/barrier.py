@@ -1,0 +1,121 @@
+"""A logarithmic barrier, which keeps Newton steps inside the box (Nocedal and Wright, ch. 19).
+
+Projection would break the stiff couplings that Newton steps follow, and so find one bound at a
+time. The barrier's weight is reduced like one more smoothing parameter.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from lmbm_jax._bounds.box import Box
+from lmbm_jax._linalg import vector
+from lmbm_jax._linalg.vector import Scalar, Vector, each, ratio
+
+# The share of its distance from a bound that a variable may cover in one step.
+FRACTION = 0.99
+
+
+class Barrier(NamedTuple):
+    """weight · Σ (s/reach − log(s/reach)), over the distances s from the finite bounds."""
+
+    box: Box
+    weight: Scalar
+    reach: Scalar
+
+    def value(self, x: Vector) -> Scalar:
+        def side(nearness: Array) -> Array:
+            relative = ratio(1.0, nearness * self.reach)  # s/reach, or 0 for no bound
+            return relative - jnp.log(jnp.where(relative > 0, relative, 1))
+
+        def term(x: Array, lower: Array, upper: Array) -> Array:
+            return jnp.sum(sum(map(side, _nearness(x, lower, upper))))
+
+        return self.weight * vector.total(term, x, self.box.lower, self.box.upper)
+
+    def gradient(self, x: Vector) -> Vector:
+        def term(x: Array, lower: Array, upper: Array) -> Array:
+            below, above = _nearness(x, lower, upper)
+            return self.weight * (above - below + self._pull(below, above))
+
+        return each(term, x, self.box.lower, self.box.upper)
+
+    def added_to(self, x: Vector, value: Scalar, gradient: Vector) -> tuple[Scalar, Vector]:
+        """The value and the gradient of a function plus the barrier, given those of the former."""
+        return value + self.value(x).astype(value.dtype), each(jnp.add, gradient, self.gradient(x))
+
+    def taken_from(self, x: Vector, gradient: Vector) -> Vector:
+        """The gradient of a function, from that of its sum with the barrier. A zero stays exact."""
+
+        def own(total: Array, barrier: Array) -> Array:
+            noise = 8 * float(jnp.finfo(total.dtype).eps) * jnp.abs(barrier)
+            return jnp.where(jnp.abs(total - barrier) > noise, total - barrier, 0)
+
+        return each(own, gradient, self.gradient(x))
+
+    def curvature(self, x: Vector, gradient: Vector) -> Vector:
+        """As in a primal-dual method, a slope of f that presses harder is the multiplier."""
+
+        def term(x: Array, slope: Array, lower: Array, upper: Array) -> Array:
+            below, above = _nearness(x, lower, upper)
+            multipliers = (
+                jnp.clip(side * slope, self.weight * near, 16 * self.weight * near)
+                for side, near in ((1, below), (-1, above))
+            )
+            return next(multipliers) * below + next(multipliers) * above
+
+        return each(term, x, gradient, self.box.lower, self.box.upper)
+
+    def longest(self, x: Vector, direction: Vector) -> Scalar:
+        """The longest step size that the fraction-to-the-boundary rule allows."""
+
+        def speed(x: Array, d: Array, lower: Array, upper: Array) -> Array:
+            below, above = _nearness(x, lower, upper)
+            return jnp.max(jnp.maximum(-d * below, d * above))
+
+        speeds = each(speed, x, direction, self.box.lower, self.box.upper)
+        return ratio(FRACTION, jnp.max(jnp.stack(speeds)), jnp.inf)
+
+    def inside(self, x: Vector, gradient: Vector) -> Vector:
+        """x, no nearer to a bound than where the barrier would balance its slope."""
+        typical = ratio(vector.total(lambda g: jnp.sum(jnp.abs(g)), gradient), count(self.box, x))
+
+        def push(x: Array, slope: Array, lower: Array, upper: Array) -> Array:
+            room = ratio(self.weight, jnp.maximum(jnp.abs(slope), typical), self.reach / 1e6)
+            room = jnp.minimum(jnp.minimum(room, self.reach / 1e3), (upper - lower) / 4)
+            is_ignored = (slope == 0) & (lower < x) & (x < upper)
+            return jnp.where(is_ignored, x, jnp.clip(x, lower + room, upper - room))
+
+        return each(push, x, gradient, self.box.lower, self.box.upper)
+
+    def _pull(self, below: Array, above: Array) -> Array:
+        """Without it, a variable with one bound would run off wherever f is level."""
+        return (jnp.sign(below) - jnp.sign(above)) * ratio(1.0, self.reach)
+
+
+def count(box: Box, like: Vector) -> Scalar:
+    """The finite bounds of the variables that are not fixed. Each adds the weight to the gap."""
+
+    def term(x: Array, lower: Array, upper: Array) -> Array:
+        return jnp.sum(sum(map(jnp.sign, _nearness(x, lower, upper))))
+
+    return vector.total(term, like, box.lower, box.upper)
+
+
+def reach(box: Box, x: Vector, length: Scalar) -> Scalar:
+    """Far beyond the present distance of any variable from its nearer bound."""
+
+    def farthest(x: Array, lower: Array, upper: Array) -> Array:
+        distance = jnp.minimum(x - lower, upper - x)
+        return jnp.max(jnp.where(jnp.isfinite(distance), distance, 0))
+
+    return 100 * jnp.max(jnp.stack([length, *each(farthest, x, box.lower, box.upper)]))
+
+
+def _nearness(x: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
+    """1/s for each side, or 0. A bound counts as lying a few roundings further out."""
+    limits = jnp.finfo(x.dtype)
+    slack = 2 * float(limits.eps) * jnp.abs(x) + float(limits.tiny) ** 0.5
+    below, above = (jnp.where(lower < upper, 1 / (s + slack), 0) for s in (x - lower, upper - x))
+    return below, above

@@ -1,5 +1,0 @@
-"""The Bundle engine: the limited memory bundle method, for any oracle x -> (value, subgradient).
-
-M. Haarala, K. Miettinen and M. M. Mäkelä, "Limited memory bundle method for large-scale nonsmooth
-optimization: convergence analysis". Equation, step and lemma numbers are that paper's.
-"""

@@ -1,0 +1,103 @@
+"""The next subproblem: its smoothing parameters, its barrier, and where it starts."""
+
+from dataclasses import replace
+
+import jax.numpy as jnp
+
+from lmbm_jax._bounds import barrier
+from lmbm_jax._continuation import state as states
+from lmbm_jax._continuation import termination
+from lmbm_jax._continuation.initialization import FIRST_LEVEL
+from lmbm_jax._continuation.state import Continuation, Parameters, PerSite
+from lmbm_jax._continuation.termination import Test
+from lmbm_jax._linalg.vector import Flag, Scalar, ratio
+from lmbm_jax._lmbm.state import State
+from lmbm_jax._strategy import least_newton_price
+from lmbm_jax._task import Task
+
+# The gap is to fall by this factor, or by its square after an easy subproblem.
+REDUCTION = 4
+# A subproblem is easy if it takes up to so many quasi-Newton steps, or one Newton step.
+EASY_STEPS = 14
+# A Newton step that gains this multiple of the gap shows that μ was reduced too soon.
+TOO_SOON = 10
+# Smoothing may raise each site by this share of the gap, however little the site adds to it.
+HARMLESS = 1e-2
+
+
+def following(
+    task: Task,
+    state: State,
+    own: Continuation,
+    found: Test,
+    sites: tuple[PerSite, PerSite],
+    reduces: Flag,
+    is_newton: Flag,
+) -> tuple[Continuation, Flag]:
+    """The continuation on the next subproblem, and whether the oracle is another.
+
+    `sites` has each site's weight, and the factor by which its distance from its kinks has grown.
+    """
+    old, gap, was_newton = own.parameters, found.gap, states.is_newton(task, state)
+    is_easy = state.steps <= jnp.where(was_newton, 1, EASY_STEPS)
+    most = jnp.where(is_easy, REDUCTION**2, REDUCTION).astype(gap.dtype)
+    factor = jnp.where(reduces, jnp.clip(ratio(2 * gap, found.aim, jnp.inf), 2, most), 1)
+    mu, weight = _levelled(task, state, own, found, factor)
+
+    known = jnp.where(jnp.isfinite(own.estimate.error), own.estimate.error, 0)
+    expected = jnp.maximum(TOO_SOON * jnp.maximum(gap, found.aim), known)
+    raises = was_newton & ~reduces & (gap > 0) & (state.report.gain > expected)
+    mu = jnp.where(raises, jnp.clip(own.distances, mu, REDUCTION * mu), mu)
+    weight = jnp.where(raises, REDUCTION * weight, weight)
+
+    # A μ that is far smaller than the gap calls for would hold x on kinks that it should leave.
+    larger = jnp.maximum(mu, ratio(HARMLESS * gap / factor, sites[0]))
+    larger = jnp.maximum(larger, jnp.where(old.level == FIRST_LEVEL, sites[1], 0) * mu)
+    mu = jnp.where(reduces | jnp.any(larger > REDUCTION * mu), larger, mu)
+    factor = jnp.where(found.is_rejected, REDUCTION**2, factor)
+    mu = jnp.where(found.is_rejected, old.mu / factor, mu)
+    weight = jnp.where(found.is_rejected, old.barrier / factor, weight)
+
+    switches = is_newton != was_newton
+    aim = found.aim * jnp.where(switches & is_newton, termination.AIM, 1).astype(gap.dtype)
+    new = Parameters(mu, old.barrier, old.reach, old.level / factor)
+    if (of_bounds := states.barrier_of(task, old)) is not None:
+        # Before any step, all that f varies by may be left to gain.
+        gain = jnp.where(state.iterations > 0, state.report.gain, state.sizes.variation)
+        error = jnp.maximum(jnp.maximum(gap, aim), gain)
+        first = ratio(error / 2, barrier.count(of_bounds.box, state.x))
+        reach = barrier.reach(of_bounds.box, state.x, state.sizes.length)
+        new = replace(
+            new,
+            barrier=jnp.where(is_newton, jnp.where(switches, first, weight), 0),
+            reach=jnp.where(switches, reach, old.reach),
+        )
+    is_new = reduces | switches
+    restarts = is_new | jnp.any(mu != old.mu)
+
+    # Newton steps need no predictor.
+    predicts, predictor = reduces & ~found.is_rejected & ~is_newton, own.predictor
+    predictor = replace(
+        predictor,
+        level=jnp.where(restarts, jnp.where(predicts, old.level, 0), predictor.level),
+        factor=jnp.where(predicts, ratio(old.level - new.level, predictor.level - old.level), 0),
+    )
+    steps = jnp.where(is_new, 0, state.steps)
+    decrement = replace(
+        own.decrement,
+        previous_steps=jnp.where(
+            is_new, jnp.where(switches, 0, state.steps), own.decrement.previous_steps
+        ),
+        wanted=termination.wanted(gap / factor, aim, is_newton),
+        deadline=jnp.maximum(steps + steps // 2, least_newton_price(task.strategy.size)),
+    )
+    return replace(own, parameters=new, predictor=predictor, decrement=decrement), restarts
+
+
+def _levelled(
+    task: Task, state: State, own: Continuation, found: Test, factor: Scalar
+) -> tuple[PerSite, Scalar]:
+    """The largest share of the gap falls by the factor, and the others only to meet it."""
+    shares = jnp.append(found.shares, termination.barrier_gap(task, state, own))
+    factors = jnp.clip(ratio(shares, jnp.max(shares) / factor), 1, factor)
+    return own.parameters.mu / factors[:-1], own.parameters.barrier / factors[-1]

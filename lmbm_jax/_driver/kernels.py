@@ -1,0 +1,57 @@
+"""How the parts of an action are compiled: into the caller's program, or each by itself."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+from lmbm_jax._driver import compiling
+
+Function = Callable[..., Any]
+
+
+class Kernels:
+    """Inside a traced program, which compiles everything at once."""
+
+    def own(self, function: Function, donated: int | None = None) -> Function:
+        """For a function that depends on f. It may reuse the memory of argument `donated`."""
+        return function
+
+    def shared(self, function: Function, donated: int | None = None) -> Function:
+        """For a function that does not depend on f, and is traced once for each shape."""
+        return _nested(function)
+
+
+class HostKernels(Kernels):
+    """Called from Python, so that a run compiles only what it needs.
+
+    Those that depend on f belong to one program, and are let go with this object. With `in_place`,
+    a run that is passed in cannot be used again.
+    """
+
+    def __init__(self, is_light: bool, is_short: bool, in_place: bool) -> None:
+        self._is_light, self._is_short, self._in_place = is_light, is_short, in_place
+        self._compiled: dict[Function, Function] = {}
+        self.is_new = True
+
+    def own(self, function: Function, donated: int | None = None) -> Function:
+        if function not in self._compiled:
+            donated = donated if self._in_place else None
+            self._compiled[function] = compiling.jit(function, self._is_light, donated)
+        return self._compiled[function]
+
+    def shared(self, function: Function, donated: int | None = None) -> Function:
+        return _shared(function, self._is_short, donated if self._in_place else None)
+
+
+class OpaqueKernels(HostKernels):
+    """For an f that can only be called, so that Python runs all that depends on it."""
+
+    def own(self, function: Function, donated: int | None = None) -> Function:
+        return function
+
+
+TRACED = Kernels()
+_nested = functools.cache(jax.jit)
+_shared = functools.cache(compiling.jit)

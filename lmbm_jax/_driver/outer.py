@@ -1,0 +1,141 @@
+"""The actions between the steps, for a problem without constraints or for one penalty iteration."""
+
+from dataclasses import replace
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+
+from lmbm_jax._continuation import evaluation, outer, polishing
+from lmbm_jax._continuation.evaluation import Evaluation
+from lmbm_jax._continuation.state import Traits
+from lmbm_jax._driver import history as histories
+from lmbm_jax._driver.history import History
+from lmbm_jax._driver.kernels import Kernels
+from lmbm_jax._driver.state import Run
+from lmbm_jax._driver.steps import exact_value
+from lmbm_jax._linalg.branching import choose, when
+from lmbm_jax._linalg.vector import Flag, Vector
+from lmbm_jax._lmbm import restarts
+from lmbm_jax._lmbm.state import Report
+from lmbm_jax._problem.objective import Objective
+from lmbm_jax._status import Code, Kind, Phase, Status, first_of
+from lmbm_jax._task import Count, Task, Value
+
+
+class _Known(eqx.Module):
+    """It makes the traits a static argument."""
+
+    traits: Traits = eqx.field(static=True)
+
+
+def traits_of(objective: Objective) -> Traits:
+    return Traits(objective.sites > 0, objective.is_smoothable, objective.has_pins)
+
+
+def continuation(kernels: Kernels, objective: Objective, task: Task, run: Run, price: Any) -> Run:
+    """The start, the probe, or an outer iteration of the continuation."""
+    bare = replace(run, history=None)
+    seen = kernels.own(_evaluate)(objective, task, bare)
+    new = kernels.shared(_decide)(_Known(traits_of(objective)), task, bare, seen, price)
+    return _with_row(kernels, objective, task, run, new)
+
+
+def _projected(task: Task, run: Run) -> Run:
+    """The iterate of a full matrix may lie outside the box. It restarts from the projection."""
+    if run.bound_weights is None or task.strategy.smoothed != ("full",):
+        return run
+    here = run.iterate(task)
+    return replace(
+        run, state=replace(run.state, x=here.x, value=here.value, is_restart=jnp.bool_(True))
+    )
+
+
+def _evaluate(objective: Objective, task: Task, run: Run) -> Evaluation:
+    assert run.continuation is not None
+    return evaluation.evaluate(objective, task, _projected(task, run).state, run.continuation)
+
+
+def _decide(known: _Known, task: Task, run: Run, seen: Evaluation, price: Count) -> Run:
+    assert run.continuation is not None
+    state = _projected(task, run).state
+    state, own = outer.decide(known.traits, task, state, run.continuation, seen, price)
+    return replace(run, state=state, continuation=own)
+
+
+def polish(kernels: Kernels, objective: Objective, task: Task, run: Run) -> Run:
+    new = kernels.own(_polish)(objective, task, replace(run, history=None))
+    return _with_row(kernels, objective, task, run, new)
+
+
+def _polish(objective: Objective, task: Task, run: Run) -> Run:
+    assert run.continuation is not None
+    state, own = polishing.polish(objective, task, run.state, run.continuation)
+    return replace(run, state=state, continuation=own)
+
+
+def restart(kernels: Kernels, objective: Objective, task: Task, run: Run) -> Run:
+    """Begin, stop or restart the steps on f as written."""
+    return replace(kernels.shared(_restart)(task, replace(run, history=None)), history=run.history)
+
+
+def _restart(task: Task, run: Run) -> Run:
+    assert run.restarts is not None
+    state, own, weights = restarts.decide(task, run.state, run.restarts, run.bound_weights)
+    return replace(run, state=state, restarts=own, bound_weights=weights)
+
+
+def snap(kernels: Kernels, objective: Objective, task: Task, run: Run) -> Run:
+    """Put the variables that the steps on f left beside a bound on it."""
+    x = kernels.shared(restarts.snapped)(task, run.state, run.bound_weights)
+    value = kernels.own(_value)(objective, x)
+    new = replace(run, state=kernels.shared(restarts.after_snapping)(task, run.state, x, value))
+    return _with_row(kernels, objective, task, run, new)
+
+
+def _value(objective: Objective, x: Vector) -> Value:
+    return objective.exact(x)[0]
+
+
+def _with_row(kernels: Kernels, objective: Objective, task: Task, old: Run, new: Run) -> Run:
+    if old.history is None:
+        return new
+    parts = objective, task, old.state.phase, replace(new, history=None), old.history
+    return replace(new, history=kernels.own(_recorded)(*parts))
+
+
+def _recorded(objective: Objective, task: Task, done: Code, run: Run, history: History) -> History:
+    """The first evaluation gets a row, and so does the result that follows the last step.
+
+    Any other evaluation between the steps counts for the step before it.
+    """
+    state, zero = run.state, jnp.zeros_like(run.state.norm)
+    is_result = (
+        (state.phase == Phase.END) & (done != Phase.PROBE) & (history.length < history.kind.size)
+    )
+    has_row = (done == Phase.START) | (
+        is_result & ((done == Phase.SNAPPING) | (objective.sites > 0))
+    )
+    own = run.continuation
+    measures = (zero, zero) if own is None else (own.decrement.value, own.estimate.error)
+
+    def added() -> History:
+        value = objective.own_value(state.best.x, lambda: state.best.value)
+        report = Report(jnp.int32(Kind.RESTART), zero, zero, zero)
+        return histories.record(history, value, run.evaluations, report, (*measures, zero))
+
+    return when(has_row, added, histories.recount(history, run.evaluations, done != Phase.PROBE))
+
+
+def stop(objective: Objective, task: Task, run: Run, now: Flag, status: Code) -> Run:
+    """Stop from outside. The continuation has not yet compared its iterate with the best point."""
+    state, now = run.state, now & (run.state.phase != Phase.END)
+    best = state.best
+    if run.continuation is not None:
+        is_open = now & run.is_smoothed
+        value = when(is_open, lambda: exact_value(objective, task, run), best.value)
+        best = best.lowered(run.iterate(task).x, value, is_open)
+    # A run that only has to put x on its kinks or bounds has its status already.
+    status = first_of((state.status == Status.RUNNING.value, status), default=state.status)
+    stopped = replace(state, best=best, status=status, phase=jnp.int32(Phase.END))
+    return replace(run, state=choose(now, stopped, state))

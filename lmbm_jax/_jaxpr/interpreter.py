@@ -1,0 +1,157 @@
+"""The interpreter: runs a graph with true subgradients, or smoothed."""
+
+import contextlib
+from collections.abc import Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from lmbm_jax._jaxpr import missing, replay
+from lmbm_jax._jaxpr.gaps import Shares, tapped
+from lmbm_jax._jaxpr.graph import Graph, Node
+from lmbm_jax._jaxpr.plan import Plan
+from lmbm_jax._jaxpr.rewriting import Rule
+from lmbm_jax._jaxpr.subgradients import with_slope
+
+
+class Spread(NamedTuple):
+    """The root mean square of some distances, and how many there were."""
+
+    scale: Float[Array, "..."]
+    total: Float[Array, "..."]
+
+
+Spreads = dict[int, Spread]  # by site
+
+
+class Interpreter(NamedTuple):
+    """With `widths`, every site is smoothed. Without, all values are those of the program."""
+
+    plan: Plan
+    widths: Float[Array, " sites"] | None = None
+    measuring: bool = False
+    stiff: bool = False  # whether the sites get their wider curvature
+    taps: Shares | None = None  # zeros, in which the slope of the value is each site's shares
+
+    def run(self, graph: Graph, *inputs: Any) -> tuple[list[Any], Spreads]:
+        values = dict(zip(graph.inputs, inputs, strict=True))
+        spreads: Spreads = {}
+        distances: dict[Node, Array] = {}
+
+        def value(node: Node) -> Any:
+            if node in values:
+                return values[node]
+            if node in self.plan.rules:
+                values[node] = ruled(node, self.plan.rules[node])
+            elif any(map(self.plan.has_rules, node.bodies)):
+                values[node], inner = self._nested(node, list(map(value, node.inputs)))
+                spreads.update(inner)
+            else:
+                values[node] = self._written(node, list(map(value, node.inputs)))
+            return values[node]
+
+        def ruled(node: Node, rule: Rule) -> Any:
+            operands = [_widened(value(each), each.dtype) for each in rule.operands]
+            site = self.plan.sites.get(node)
+            with node.equation.ctx.manager if node.equation else contextlib.nullcontext():
+                if self.measuring and site is not None and rule.distance is not None:
+                    distances[node] = rule.distance(*lax.stop_gradient(operands))
+                is_smoothed = self.widths is not None and site is not None
+                function = partial(self._smoothed, node, rule) if is_smoothed else rule.sharp
+                if node in self.plan.masks.shielded:
+                    model = missing.shield(node, function, rule.sharp, rule.operands, operands)
+                else:
+                    model = function(*operands)
+                if node.dtype is None:
+                    return [each.astype(node.inputs[0].dtype) for each in model]
+                model = model.astype(node.dtype)
+                if model.shape == node.shape and (self.widths is not None or not node.written):
+                    return model
+                written = node.function(*(_held(value(each)) for each in node.inputs))
+                if jax.typeof(model) != jax.typeof(written):
+                    model = model + jnp.zeros_like(written)
+                return with_slope(written, model) if self.widths is None else model
+
+        for node in graph.nodes:
+            if node.dtype is None and not node.equation.effects:
+                continue  # its results ask for it, unless rules replace them all
+            if not (self.stiff and node.name.startswith("debug_")):  # a Hessian is no evaluation
+                value(node)
+        kept = self.plan.masks.kept(graph, value) if distances else {}
+        for node, distance in distances.items():
+            counted = missing.for_distances(node, kept.get(node))
+            spreads[self.plan.sites[node]] = _spread(distance, counted)
+        return [value(node) for node in graph.outputs], spreads
+
+    def _written(self, node: Node, inputs: list[Any]) -> Any:
+        if node in self.plan.masks.shielded:
+            return missing.shield(node, node.function, node.function, node.inputs, inputs)
+        return node.function(*inputs)
+
+    def _smoothed(self, node: Node, rule: Rule, *operands: Array) -> Any:
+        assert self.widths is not None and rule.smooth is not None
+        site = self.plan.sites[node]
+        width = self.widths[site].astype(jnp.finfo(operands[0].dtype).dtype)
+        value = rule.smooth(width, *operands)
+        if self.stiff and rule.stiffening is not None:
+            value = jax.tree.map(jnp.add, value, rule.stiffening(width, value, *operands))
+        if self.taps is not None:
+            tap = Shares(*(each[site] for each in self.taps))
+            value = tapped(rule, width, list(operands), value, tap, node in self.plan.nested)
+        return value
+
+    def _nested(self, node: Node, inputs: list[Any]) -> tuple[Any, Spreads]:
+        if node.name == "scan":
+            return self._scan(node, inputs)
+        if node.name == "cond":
+            return self._cond(node, inputs)
+        body = partial(self.run, node.bodies[0])
+        if node.name != "custom_jvp_call":
+            return replay.checkpoint(node.params, body, inputs)
+        if self.widths is not None:
+            return body(*inputs)
+        return self._written(node, inputs), body(*map(_held, inputs))[1] if self.measuring else {}
+
+    def _scan(self, node: Node, inputs: list[Any]) -> tuple[list[Any], Spreads]:
+        outputs, spreads = replay.scan(node.params, partial(self.run, node.bodies[0]), inputs)
+        return outputs, {site: _pool(*spread) for site, spread in spreads.items()}
+
+    def _cond(self, node: Node, inputs: list[Any]) -> tuple[list[Any], Spreads]:
+        sites = [site for body in node.bodies for site in self._sites_in(body)]
+        nothing = Spread(jnp.zeros(()), jnp.zeros(()))
+
+        def branch(body: Graph, *operands: Any) -> tuple[list[Any], Spreads]:
+            outputs, spreads = self.run(body, *operands)
+            return outputs, {site: spreads.get(site, nothing) for site in sites if self.measuring}
+
+        return replay.cond(node.params, [partial(branch, body) for body in node.bodies], inputs)
+
+    def _sites_in(self, graph: Graph) -> Sequence[int]:
+        own = [site for node, site in self.plan.sites.items() if node.graph is graph]
+        bodies = [body for node in graph.nodes for body in node.bodies]
+        return own + [site for body in bodies for site in self._sites_in(body)]
+
+
+def _held(value: Any) -> Any:
+    return lax.stop_gradient(value) if isinstance(value, jax.Array | list | tuple) else value
+
+
+def _widened(value: Any, dtype: Any) -> Array:
+    """An array of its node's dtype, with half precision raised to single."""
+    narrow = jnp.issubdtype(dtype, jnp.floating) and jnp.finfo(dtype).bits < 32
+    return lax.convert_element_type(value, jnp.float32 if narrow else dtype)
+
+
+def _spread(distances: Array, counted: missing.Kept) -> Spread:
+    finite = jnp.isfinite(distances) & (True if counted is None else counted)
+    return _pool(jnp.where(finite, jnp.abs(distances), 0).astype(float), finite.astype(float))
+
+
+def _pool(scales: Array, counts: Array) -> Spread:
+    largest, count = jnp.max(scales, initial=0), jnp.sum(counts)
+    squares = counts * (scales / jnp.where(largest > 0, largest, 1)) ** 2
+    return Spread(largest * jnp.sqrt(jnp.sum(squares) / jnp.maximum(count, 1)), count)

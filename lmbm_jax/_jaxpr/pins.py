@@ -1,0 +1,102 @@
+"""Kinks that belong to single variables, or to groups of them, as those of an L1 term do."""
+
+import copy
+import functools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from lmbm_jax._jaxpr import smoothing, tables
+from lmbm_jax._jaxpr.facts import exponent, plain
+from lmbm_jax._jaxpr.graph import Graph, Node
+from lmbm_jax._jaxpr.interpreter import Interpreter
+from lmbm_jax._jaxpr.plan import Plan
+
+_PASSING = (tables.REARRANGING - {"dynamic_update_slice"}) | {
+    "conj",
+    "gather",
+    "imag",
+    "neg",
+    "real",
+}
+_SUMS = _PASSING | {"add", "add_any", "reduce_sum", "scatter-add", "scatter_add"}
+
+
+class Pin(NamedTuple):
+    site: int
+    operands: tuple[Node, ...]
+    kind: str  # how the squared distance from the kink follows from the operands
+
+
+def find(graph: Graph, plan: Plan) -> list[Pin]:
+    """The sites outside loops whose squared distance is a sum of squares in one variable each."""
+
+    def passes(node: Node, names: frozenset[str]) -> list[Node] | None:
+        """The inputs that a linear operation works on, if it mixes them no more than `names` do."""
+        rule, varying = plan.rules.get(node), [each for each in node.inputs if each.facts.varies]
+        if rule is not None and rule.smooth is None and node.name == "select_n":
+            return list(rule.operands) if len(rule.operands) == 1 else None
+        is_scaled = node.name in ("add", "mul", "sub") or node.name == "div"
+        if node.name in names or (is_scaled and varying == [node.inputs[0]]):
+            return varying
+        if node.name in ("add", "mul", "sub", "select_n") and len(varying) == 1:
+            return varying if varying[0].has(jnp.inexact) else None
+        return varying if node.name == "output" and varying[0].name in names else None
+
+    @functools.cache
+    def is_single(node: Node) -> bool:
+        """Whether each entry is affine in one variable."""
+        if node.name == "input":
+            return node.has(jnp.inexact)
+        inputs = passes(node, _PASSING)
+        return inputs is not None and all(map(is_single, inputs))
+
+    @functools.cache
+    def is_squares(node: Node) -> bool:
+        if exponent(node) == 2:
+            base = plain(node.inputs[0])
+            return is_single(base.inputs[0] if base.name == "abs" else base)
+        if node.name in ("dot_general", "real") and node.facts.lower >= 0:
+            factors = node.inputs if node.name == "dot_general" else node.inputs[0].inputs
+            if len(factors) == 2 and all(each.facts.varies for each in factors):
+                return all(map(is_single, factors))
+        inputs = passes(node, _SUMS)
+        return inputs is not None and all(map(is_squares, inputs))
+
+    pins = []
+    for node, site in plan.sites.items():
+        rule = plan.rules[node]
+        varying = [each for each in rule.operands if each.facts.varies]
+        if node.graph is not graph:
+            continue
+        if rule.smooth in (smoothing.absolute, smoothing.hypot) and all(map(is_single, varying)):
+            pins.append(Pin(site, rule.operands, "sides"))
+        elif rule.distance is jnp.subtract and len(varying) == 1 and is_single(varying[0]):
+            pins.append(Pin(site, rule.operands, "difference"))
+        elif rule.smooth in (smoothing.root, smoothing.grounded_root) and is_squares(varying[0]):
+            pins.append(Pin(site, rule.operands, "square"))
+    return pins
+
+
+def energy(
+    graph: Graph, plan: Plan, pins: Sequence[Pin], inputs: list[Any], radii: Float[Array, " sites"]
+) -> Array:
+    """Σ distance² over the pins that lie within their site's radius. Its Hessian is diagonal."""
+    part = copy.copy(graph)
+    part.nodes, part.outputs = [], [each for pin in pins for each in pin.operands]
+    values = iter(Interpreter(plan).run(part, *inputs)[0])
+    total = jnp.zeros((), radii.dtype)
+    for site, operands, kind in pins:
+        sides = [jnp.asarray(next(values)) for _ in operands]
+        if kind == "difference":
+            sides = [sides[0] - sides[1]]
+        sides = [
+            jnp.where(jnp.isfinite(side), side, 1 / jnp.finfo(side.dtype).eps) for side in sides
+        ]
+        square = sides[0] if kind == "square" else sum(jnp.real(z * jnp.conj(z)) for z in sides)
+        square = jnp.asarray(square).astype(radii.dtype)
+        total += jnp.sum(jnp.where(lax.stop_gradient(square) <= radii[site] ** 2, square, 0))
+    return total

@@ -1,0 +1,1 @@
+"""Vectors, linear solvers, and control flow that suits `vmap`."""

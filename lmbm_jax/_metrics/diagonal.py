@@ -1,0 +1,127 @@
+"""The start matrix ϑH of the limited memory updates, with a diagonal H that is learned.
+
+The paper starts from ϑI, with which a variable whose unit is far from the others' hardly moves.
+Gilbert and Lemaréchal (1989) replace I by a diagonal that follows the pairs. This one comes from
+fading sums of s²/sᵀu and u²/sᵀu, entry by entry. It changes only in serious steps, since the SR1
+update needs a fixed start matrix throughout a run of null steps.
+"""
+
+from dataclasses import replace
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from lmbm_jax._bounds.box import Free
+from lmbm_jax._linalg import vector
+from lmbm_jax._linalg.branching import choose
+from lmbm_jax._linalg.vector import Flag, Scalar, Vector, dot, each, ratio
+from lmbm_jax._task import Count
+
+# The sums span so many steps, plus all those on the present oracle. Where many kinks meet, a
+# shorter span makes neighbouring variables unlike by chance.
+SPAN = 33
+# The weight of the subgradient beside its change. It limits the step where f has no curvature.
+SLOPE_WEIGHT = 0.01
+# The least entry of a sum, as a share of the total. It keeps H finite in float32.
+FLOOR = 1e-22
+# Variables are unlike if their slopes differ by more than this factor.
+UNLIKE = 1e3
+
+
+class Diagonal(eqx.Module):
+    steps: Vector  # the sum of s²/sᵀu
+    changes: Vector  # the sum of u²/sᵀu
+    step_total: Scalar  # about the sum of the entries of `steps`
+    change_total: Scalar
+    scale: Scalar  # ϑ, eq. (14). If it is 0, the next direction chooses it.
+    is_invariant: Flag  # whether H undoes the units of the variables in full
+
+    def entries(self) -> Vector:
+        """H: S^¼ / U^½ for the two sums S and U, or S^¼ / U^¾ if it `is_invariant`.
+
+        The latter undoes any change in the units of a variable. The former goes part of the way,
+        and is the better guess where the variables are alike. √(S/U) would let a short step keep
+        itself short.
+        """
+        per_step, per_change = ratio(1.0, self.step_total), ratio(1.0, self.change_total)
+
+        def entry(steps: Array, changes: Array) -> Array:
+            s = jnp.where(per_step > 0, steps * per_step + FLOOR, 1)
+            u = jnp.where(per_change > 0, changes * per_change + FLOOR, 1)
+            return jnp.sqrt(jnp.sqrt(jnp.where(self.is_invariant, s / u, s)) / u)
+
+        return each(entry, self.steps, self.changes)
+
+    def invariant_entries(self) -> Vector:
+        return replace(self, is_invariant=jnp.bool_(True)).entries()
+
+    def apply(self, v: Vector) -> Vector:
+        """ϑHv."""
+        return each(lambda h, v: self.scale * h * v, self.entries(), v)
+
+    def has_unlike_variables(self) -> Flag:
+        least = self.change_total / vector.size(self.changes) / UNLIKE**2
+        return vector.total(lambda u: jnp.any((u > 0) & (u < least)), self.changes)
+
+
+def empty(like: Vector) -> Diagonal:
+    zero, zeros = jnp.zeros((), like[0].dtype), vector.zeros_like(like)
+    return Diagonal(zeros, zeros, zero, zero, zero, jnp.bool_(False))
+
+
+def of_entries(old: Diagonal, entries: Vector, v: Vector, quadratic: Scalar) -> Diagonal:
+    """The start matrix with a multiple of these entries, such that vᵀϑHv is `quadratic`."""
+    size = vector.size(entries)
+    steps, changes = each(lambda h: h / size, entries), each(lambda h: ratio(1 / size, h), entries)
+    totals = vector.total(jnp.sum, steps), vector.total(jnp.sum, changes)
+    new = Diagonal(steps, changes, *totals, jnp.ones_like(old.scale), jnp.bool_(True))
+    new = replace(new, scale=ratio(quadratic, dot(v, new.apply(v))))
+    return choose(jnp.isfinite(totals[0] + totals[1] + new.scale), new, old)
+
+
+def update(
+    old: Diagonal,
+    pair: tuple[Vector, Vector],
+    products: tuple[Scalar, Scalar, Scalar],
+    subgradient: tuple[Vector, Scalar],
+    free: Free | None,
+    count: Count,
+) -> Diagonal:
+    """Take in a pair (s, u) with sᵀs, sᵀu and uᵀu, and the subgradient at its end with its square.
+
+    Nothing changes unless sᵀu > 0. `count` is that of the steps on the present oracle.
+    """
+    (step, change), (step_square, curvature, change_square) = pair, products
+    weight, is_used = ratio(1.0, curvature), curvature > 0
+    fading = jnp.where(is_used, 1 - 1 / (SPAN + count.astype(weight.dtype)), 1)
+
+    def add(total: Array, square: Array) -> Array:
+        return fading * total + jnp.where(is_used, weight * jnp.where(is_used, square, 0), 0)
+
+    def unless_held(new: Vector, old: Vector, total: Scalar, old_total: Scalar) -> Vector:
+        """A pair says nothing of a held variable. It keeps its share, or gets an average one."""
+        if free is None:
+            return new
+        growth, average = ratio(total, old_total), total / vector.size(new)
+        kept = each(lambda old: jnp.where(old > 0, growth * old, average), old)
+        return each(lambda free, new, kept: jnp.where(free | ~is_used, new, kept), free, new, kept)
+
+    step_total = add(old.step_total, step_square)
+    change_total = add(old.change_total, change_square + SLOPE_WEIGHT * subgradient[1])
+    steps = each(lambda total, s: add(total, s * s), old.steps, step)
+    changes = each(
+        lambda total, u, g: add(total, u * u + SLOPE_WEIGHT * g * g),
+        *(old.changes, change, subgradient[0]),
+    )
+    new = replace(
+        old,
+        steps=unless_held(steps, old.steps, step_total, old.step_total),
+        changes=unless_held(changes, old.changes, change_total, old.change_total),
+        step_total=step_total,
+        change_total=change_total,
+    )
+    # The selection keeps the roots out of the product's kernel, where they are slow.
+    scaled = each(lambda h, u: jnp.where(is_used, h * u, 0), new.entries(), change)
+    scale = ratio(curvature, dot(change, scaled))  # (14)
+    return replace(new, scale=jnp.where(scale > 0, scale, old.scale))

@@ -1,0 +1,229 @@
+"""The paper's metric: L-BFGS after a serious step, and L-SR1 after a null step.
+
+Without its pairs, this is the diagonal start matrix alone. Bounds are kept by two-metric
+projection.
+"""
+
+from dataclasses import replace
+
+import equinox as eqx
+import jax.numpy as jnp
+
+from lmbm_jax._bounds import box as boxes
+from lmbm_jax._bounds.box import restrict
+from lmbm_jax._linalg import vector
+from lmbm_jax._linalg.branching import choose, repeat_once, when
+from lmbm_jax._linalg.vector import Flag, Scalar, Vector, dot, each, ratio
+from lmbm_jax._metrics import bfgs, diagonal, sr1
+from lmbm_jax._metrics import pairs as memory
+from lmbm_jax._metrics.diagonal import Diagonal
+from lmbm_jax._metrics.interface import NEAR, WOLFE, Conditions, Direction, Query, Step
+from lmbm_jax._metrics.pairs import Coefficients, Pairs, Passes, Products
+from lmbm_jax._options import Options
+from lmbm_jax._status import Kind
+
+# A first step has this share of the size of x. It is the paper's unit of length.
+FIRST_STEP = 0.1
+# So many steps without progress are a stagnation.
+STALL_LIMIT = 50
+
+
+class Limited(eqx.Module):
+    start: Diagonal
+    pairs: Pairs | None  # A run may drop them while it takes Newton steps.
+    products: Products
+    sr1: sr1.Matrices
+    projection: Coefficients | None  # Sᵀξ_m. With bounds, the free variables change too often.
+    is_corrected: Flag  # i_C
+    # If it is positive, no pair is learned and no trial point lies further from x than this.
+    radius: Scalar | None
+
+
+def init(x: Vector, capacity: int, grows: bool, has_bounds: bool, has_radius: bool) -> Limited:
+    """The metric without its pairs, which `pairs.allocate` makes."""
+    products, zero = memory.empty(x, capacity, grows), jnp.zeros((), x[0].dtype)
+    return Limited(
+        start=diagonal.empty(x),
+        pairs=None,
+        products=products,
+        sr1=sr1.Matrices(products.mixed, products.mixed),
+        projection=None if has_bounds else products.mixed[0],
+        is_corrected=jnp.bool_(False),
+        radius=zero if has_radius else None,
+    )
+
+
+def apply(metric: Limited, v: Vector, is_sr1: Flag, on_steps: Coefficients | None = None) -> Vector:
+    """Dv without the correction. `on_steps` is Sᵀv, if that is known and D is a BFGS matrix."""
+    pairs, products, start = metric.pairs, metric.products, metric.start
+    if pairs is None:
+        return start.apply(v)
+
+    def of_sr1() -> Coefficients:
+        return sr1.coefficients(products, metric.sr1, sr1.right_side(pairs, start, v))
+
+    p = when(is_sr1, of_sr1, jnp.zeros_like(products.mixed[0]))
+
+    def multiply(passes: Passes) -> Vector:
+        projection = passes.project(pairs.steps, v) if on_steps is None else on_steps
+        first = jnp.where(is_sr1, p, bfgs.on_changes(products, projection))
+        rest = start.apply(vector.subtract(v, passes.combine(first, pairs.changes)))
+        second = bfgs.on_steps(products, first, passes.project(pairs.changes, rest))
+        return each(jnp.add, rest, passes.combine(jnp.where(is_sr1, p, second), pairs.steps))
+
+    return memory.reading(products, multiply)
+
+
+def apply_last(metric: Limited, v: Vector, is_sr1: Flag, options: Options) -> Vector:
+    """Dv in the metric that gave the last direction, with its correction."""
+    share = jnp.where(metric.is_corrected, options.correction, 0).astype(v[0].dtype)
+    return each(lambda a, b: a + share * b, apply(metric, v, is_sr1), metric.start.apply(v))
+
+
+def direction(metric: Limited, query: Query, options: Options) -> tuple[Limited, Direction]:
+    """Steps 2 and 3 of Algorithm 1, and θ of Step 5."""
+    box, is_null, free, descent = query.box, query.null_steps > 0, None, None
+    if box is not None:
+        descent = each(jnp.negative, metric.start.apply(query.aggregate))
+        free = boxes.free_variables(box, query.x, descent, _holding_share(query, descent))
+    aggregate = restrict(free, query.aggregate)
+    d = restrict(free, each(jnp.negative, apply(metric, aggregate, is_null, metric.projection)))
+    scaled = each(jnp.multiply, metric.start.entries(), aggregate)
+    slope, length, plain = vector.dots((aggregate, d), (d, d), (aggregate, scaled))
+
+    # Lemma 1 needs (18) in the SR1 metric of the kept pairs, but some were tested in a BFGS one.
+    # So D may be indefinite. A direction that does not descend clears the memory, and leaves ϑH.
+    is_broken = query.is_needed & ~((slope < 0) & jnp.isfinite(slope + length))
+    is_flat = -slope < options.correction * metric.start.scale * plain
+    is_corrected = ~is_broken & (is_flat | (metric.is_corrected & (query.null_steps > 1)))  # i_CN
+
+    def amend(old: tuple[Vector, Scalar, Scalar, Scalar]) -> tuple[Vector, Scalar, Scalar, Scalar]:
+        d, scale = old[0], old[3]
+        scale = jnp.where(scale > 0, scale, ratio(FIRST_STEP * query.size, vector.norm(scaled)))
+        share = jnp.where(is_broken, scale, options.correction * scale)
+        d = each(lambda d, v: jnp.where(is_broken, 0, d) - share * v, d, scaled)  # (6)
+        slope, length = vector.dots((aggregate, d), (d, d))
+        return d, slope, length, scale
+
+    found = d, slope, length, metric.start.scale
+    d, slope, length, scale = repeat_once(is_broken | is_corrected, amend, found)
+    if box is not None and free is not None and descent is not None:
+        d = boxes.feasible_direction(box, query.x, free, d, descent)
+        slope = dot(query.aggregate, d)
+
+    metric = replace(
+        metric,
+        start=replace(metric.start, scale=scale),
+        products=memory.forget(metric.products, is_broken),
+        is_corrected=is_corrected,
+    )
+    no, conditions = jnp.bool_(False), _conditions(metric, query, options, jnp.sqrt(length))
+    return metric, Direction(d, slope, free, conditions, no, no, jnp.int32(0))
+
+
+def _holding_share(query: Query, descent: Vector) -> Scalar:
+    """The share of −ϑHξ̃ within which a bound holds a variable.
+
+    Neither the pairs nor the aggregation see a held variable. If one were held far from its bound,
+    with a kink in between, the same null step would be taken again and again. So after a null
+    step, the share is no longer than the last trial step.
+    """
+    share = jnp.minimum(1, ratio(query.last_length, vector.norm(descent)))
+    return jnp.where(query.null_steps > 0, share, 1)
+
+
+def _conditions(metric: Limited, query: Query, options: Options, length: Scalar) -> Conditions:
+    """γ and C apply in the units in which a first step has length 1 and changes f by 1."""
+    unit, one, power = FIRST_STEP * query.size, jnp.ones_like(length), options.distance_power
+    distance = unit * jnp.sqrt(query.square) * ratio(length, unit) ** (2 if power == 2 else power)
+    usual = Conditions(
+        shortening=jnp.minimum(1, ratio(options.max_direction * query.size, length, 1.0)),
+        longest=jnp.inf * one,
+        steepest_fall=WOLFE * one,
+        steepest_rise=jnp.inf * one,
+        nearness=NEAR * one,
+        distance=options.distance_weight * distance if options.distance_weight else 0 * one,
+        interpolations=jnp.int32(min(options.extra_interpolations, 2**30)),
+        stall_limit=jnp.int32(STALL_LIMIT),
+        can_recover=jnp.any(metric.products.used),
+    )
+    if metric.radius is None:
+        return usual
+    # The trial points are close to x already, so nothing is to keep them from being null steps.
+    local = usual._replace(
+        shortening=jnp.minimum(1, ratio(metric.radius, length, 1.0)),
+        nearness=one,
+        distance=jnp.minimum(usual.distance, distance),
+        interpolations=jnp.int32(0),
+    )
+    return choose(metric.radius > 0, local, usual)
+
+
+def update(metric: Limited, step: Step, learns: Flag, epsilon: float) -> Limited:
+    """The metric after a line search. Unless it `learns`, it forgets its pairs."""
+    pairs, products, free = metric.pairs, metric.products, step.direction.free
+    if pairs is None:
+        return replace(metric, products=memory.forget(products, jnp.bool_(True)))
+    if metric.radius is not None:
+        learns &= metric.radius == 0
+    is_serious, is_null = step.kind == Kind.SERIOUS, step.kind == Kind.NULL
+    s, new = step.step, restrict(free, step.subgradient)
+    u = restrict(free, vector.subtract(step.subgradient, step.query.subgradient))
+    curvature, change_square, along = vector.dots((s, u), (u, u), (s, new))
+    positive = learns & bfgs.is_positive(curvature, step.length * jnp.sqrt(change_square), epsilon)
+    definite = positive & sr1.is_definite(curvature, step.step_size, step.direction.slope)
+
+    column, projection = _projections(metric, pairs, step, (curvature, along), u)
+    # The slot seems to depend on all that read the pairs, so XLA writes in place and afterwards.
+    slot = jnp.where(jnp.sum(column) + step.locality > jnp.inf, 0, products.spare)
+    pairs = memory.write(pairs, slot, s, u, step.is_taken)
+
+    def after_null_step() -> tuple[Products, sr1.Matrices]:
+        old, aggregate = (products, metric.sr1), restrict(free, step.aggregate)
+        is_first = step.query.null_steps == 0
+        return sr1.update(pairs, metric.start, old, column, definite, is_first, aggregate)
+
+    otherwise = bfgs.update(products, column, positive, definite), metric.sr1
+    products, matrices = when(is_null, after_null_step, otherwise)
+    products = memory.forget(products, (step.kind == Kind.FAILED) | ~learns)
+
+    squares = step.length**2, jnp.where(is_serious & positive, curvature, 0), change_square
+    subgradient = new, step.square if free is None else dot(new, new)
+    start = diagonal.update(metric.start, (s, u), squares, subgradient, free, step.steps)
+    # Where f shows no curvature, (14) says nothing, and ϑ follows the step that the search found.
+    growth = jnp.where(is_serious & learns & ~positive, jnp.maximum(step.step_size, 1), 1)
+    return replace(
+        metric,
+        start=replace(start, scale=growth * start.scale),
+        pairs=pairs,
+        products=memory.grown(products, step.steps),
+        sr1=matrices,
+        projection=projection,
+    )
+
+
+def _projections(
+    metric: Limited, pairs: Pairs, step: Step, known: tuple[Scalar, Scalar], u: Vector
+) -> tuple[Coefficients, Coefficients | None]:
+    """Sᵀu and the next Sᵀξ_m in one pass, as in Steps 3 and 4 of Algorithm 3.
+
+    `known` has sᵀu and sᵀξ_{k+1} for the new pair, which is not yet in its slot.
+    """
+    products, old, (curvature, along) = metric.products, metric.projection, known
+    v = u if old is None else step.subgradient
+    found = memory.reading(products, lambda passes: passes.project(pairs.steps, v))
+    if old is None:
+        return jnp.where(products.is_spare, curvature, found), None
+    column = jnp.where(products.is_spare, curvature, found - old)
+    new = jnp.where(products.is_spare, along, found)
+    return column, jnp.where(step.kind == Kind.NULL, new - column, new)
+
+
+def cleared(metric: Limited, radius: Scalar) -> Limited:
+    """The metric without its pairs and ϑ. It keeps H."""
+    return replace(
+        metric,
+        start=replace(metric.start, scale=jnp.zeros_like(radius)),
+        products=memory.forget(metric.products, jnp.bool_(True)),
+        radius=radius,
+    )

@@ -1,0 +1,154 @@
+"""The metrics of a run behind one interface: find a direction, apply D, and update.
+
+A run holds only the metrics that its strategy names. A Newton metric comes with a limited memory
+one, which may have no pairs. Its start matrix takes the diagonal of each Hessian, and it serves
+after a null step, which a new Hessian at the same x would not learn from.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.custom_batching import sequential_vmap
+
+from lmbm_jax._bounds.barrier import Barrier
+from lmbm_jax._linalg.branching import when
+from lmbm_jax._linalg.conjugate import Operator
+from lmbm_jax._linalg.vector import Flag, Scalar, Vector
+from lmbm_jax._metrics import diagonal, full, limited, newton, pairs
+from lmbm_jax._metrics.diagonal import Diagonal
+from lmbm_jax._metrics.full import Full
+from lmbm_jax._metrics.interface import Direction, Query, Step
+from lmbm_jax._metrics.limited import Limited
+from lmbm_jax._metrics.pairs import Pairs
+from lmbm_jax._metrics.preconditioners import Equilibration, Preconditioner
+from lmbm_jax._task import Task
+
+
+class Metrics(eqx.Module):
+    limited: Limited | None
+    full: Full | None
+    is_newton: Flag
+    damping: Scalar  # of the last Hessian, or inf if that was not finite
+
+    @property
+    def pairs(self) -> Pairs | None:
+        return self.limited and self.limited.pairs
+
+    def with_pairs(self, new: Pairs | None) -> "Metrics":
+        return replace(self, limited=self.limited and replace(self.limited, pairs=new))
+
+
+class Curvature(eqx.Module):
+    """What a Newton direction needs to know of the oracle."""
+
+    hessian: Callable[[Vector], Operator]  # at a point, without the barrier
+    preconditioner: Preconditioner
+    barrier: Barrier | None
+    spread: Scalar  # the range of f
+    wanted: Scalar  # A decrement below this need not be known more closely.
+
+
+class Choice(eqx.Module):
+    """The metrics that a program of steps can use. Only those are compiled into it."""
+
+    is_full: bool = eqx.field(static=True)
+    curvature: Curvature | None = None  # None for no Newton steps
+
+
+def init(x: Vector, task: Task) -> Metrics:
+    """The metrics without the correction pairs, which `allocated` adds."""
+    strategy, zero = task.strategy, jnp.zeros((), x[0].dtype)
+    capacity = strategy.memory if strategy.has("limited") else 1
+    grows = strategy.grows_memory and strategy.has("limited")
+    has_radius = strategy.exact in ("limited", "newton")
+    has_limited = strategy.has("limited") or strategy.has("newton")
+    return Metrics(
+        limited=limited.init(x, capacity, grows, task.box is not None, has_radius)
+        if has_limited
+        else None,
+        full=full.empty(x, zero, zero) if strategy.has("full") else None,
+        is_newton=jnp.bool_(strategy.exact == "newton" and not strategy.smoothed),
+        damping=zero,
+    )
+
+
+def allocated(metrics: Metrics, x: Vector, subgradient: Vector) -> Metrics:
+    """The metrics with rows for the correction pairs. If they had none, no pair is in use."""
+    if metrics.limited is None or metrics.pairs is not None:
+        return metrics
+    return metrics.with_pairs(pairs.allocate(metrics.limited.products, x, subgradient))
+
+
+def direction(
+    metrics: Metrics, choice: Choice, query: Query, task: Task
+) -> tuple[Metrics, Direction]:
+    """d = −Dξ̃."""
+    if choice.is_full:
+        assert metrics.full is not None
+        return metrics, full.direction(metrics.full, query)
+    assert metrics.limited is not None
+    metric, found = limited.direction(metrics.limited, query, task.options)
+    damping = metrics.damping
+    if choice.curvature is not None:
+        is_due = metrics.is_newton & query.is_needed & (query.null_steps == 0)
+        parts = choice.curvature, query, (found, metric.start, damping)
+        found, start, damping = _newton_if(is_due, task, parts)
+        metric = replace(metric, start=start)
+    return replace(metrics, limited=metric, damping=damping), found
+
+
+def apply(metrics: Metrics, choice: Choice, v: Vector, is_sr1: Flag, task: Task) -> Vector:
+    """Dv, for the D that gave the last direction. The diagonal of a Hessian stands for it."""
+    if choice.is_full:
+        assert metrics.full is not None
+        return full.apply(metrics.full, v)
+    assert metrics.limited is not None
+    return limited.apply_last(metrics.limited, v, is_sr1, task.options)
+
+
+def update(metrics: Metrics, choice: Choice, step: Step, task: Task) -> Metrics:
+    if choice.is_full:
+        assert metrics.full is not None
+        return replace(metrics, full=full.update(metrics.full, step, task.epsilon))
+    assert metrics.limited is not None
+    return replace(
+        metrics, limited=limited.update(metrics.limited, step, ~metrics.is_newton, task.epsilon)
+    )
+
+
+Found = tuple[Direction, Diagonal, Scalar]  # a direction, the start matrix, and the damping
+
+
+def _newton(curvature: Curvature, query: Query, otherwise: Found) -> Found:
+    _, start, damping = otherwise
+    system = newton.System(
+        x=query.x,
+        gradient=query.subgradient,
+        box=query.box,
+        barrier=curvature.barrier,
+        guess=start.invariant_entries(),
+        damping=jnp.where(jnp.isfinite(damping), damping, 0),
+        spread=curvature.spread,
+        wanted=curvature.wanted,
+    )
+    found, damping, entries = newton.solve(
+        curvature.hessian(query.x), curvature.preconditioner, system
+    )
+    return found, diagonal.of_entries(start, entries, query.subgradient, -found.slope), damping
+
+
+def _newton_if(is_due: Flag, task: Task, parts: tuple[Curvature, Query, Found]) -> Found:
+    if task.strategy.is_small or isinstance(parts[0].preconditioner, Equilibration):
+        return when(is_due, lambda: _newton(*parts), parts[2])
+
+    # A factorization is costly, and few elements of a batch need one at the same time.
+    @sequential_vmap
+    def one_by_one(is_due: Flag, parts: Any) -> Found:
+        return lax.cond(is_due, lambda: _newton(*parts), lambda: parts[2])
+
+    return when(is_due, lambda: one_by_one(is_due, jax.tree.map(jnp.asarray, parts)), parts[2])

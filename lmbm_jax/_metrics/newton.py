@@ -1,0 +1,144 @@
+"""The Newton direction and its decrement, from products with the Hessian.
+
+This is the line search Newton-CG method with a modified Hessian (Nocedal and Wright, sections 3.4
+and 7.1). A factorization is blind to curvature below ε times the largest. Products are not, since
+their rounding errors lie mostly in the stiff directions. So a factorization only preconditions
+conjugate gradients, and the decrement counts once they have converged.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from lmbm_jax._bounds.barrier import Barrier
+from lmbm_jax._bounds.box import Box, restrict, unblocked
+from lmbm_jax._linalg import conjugate, vector
+from lmbm_jax._linalg.branching import when
+from lmbm_jax._linalg.conjugate import Operator
+from lmbm_jax._linalg.vector import Flag, Scalar, Vector, dot, each, ratio
+from lmbm_jax._metrics.interface import Conditions, Direction
+from lmbm_jax._metrics.preconditioners import Equilibration, Preconditioner
+
+# The most iterations with a factorization, and with a diagonal.
+REFINEMENTS, ITERATIONS = 40, 1000
+# The share of the decrement that may be left unsolved.
+FORCING = 1e-2
+# The factor by which a diagonal may understate what is left.
+DIAGONAL_BLINDNESS = 1e3
+# It does so by far more if one sharp kink couples all variables. So many iterations look for that.
+DELAY = 4
+# Damping up to this multiple of ε is for rounding. More shows that the Hessian is indefinite.
+ROUNDING = 1e3
+# A Newton step is costly, so its search goes on until the slope has fallen to this share.
+STRONG_WOLFE = 0.5
+# So many steps without progress are a stagnation.
+STALL_LIMIT = 3
+
+
+class System(NamedTuple):
+    x: Vector
+    gradient: Vector  # with that of the barrier
+    box: Box | None
+    barrier: Barrier | None
+    guess: Vector  # at the diagonal of the inverse, up to a factor
+    damping: Scalar  # that the last step needed
+    spread: Scalar  # the range of f
+    wanted: Scalar  # A decrement below this need not be known more closely.
+    forcing: float = FORCING
+    iterations: int = ITERATIONS
+
+
+class Solved(NamedTuple):
+    direction: Direction  # It is 0 if the Hessian is not finite.
+    damping: Scalar  # inf if the Hessian is not finite
+    inverse_diagonal: Vector
+
+
+def solve(hessian: Operator, preconditioner: Preconditioner, system: System) -> Solved:
+    """`hessian` is that of the function without the barrier."""
+    x, barrier, gradient = system.x, system.barrier, system.gradient
+    epsilon, free = float(jnp.finfo(x[0].dtype).eps), unblocked(system.box, x, gradient)
+    own_gradient = gradient if barrier is None else barrier.taken_from(x, gradient)
+    is_factored = not isinstance(preconditioner, Equilibration)
+
+    def complete(diagonal: Vector) -> tuple[Vector, Vector]:
+        own = each(jnp.abs, diagonal)
+        of_barrier = vector.zeros_like(x) if barrier is None else barrier.curvature(x, own_gradient)
+
+        def added(own: Array, of_barrier: Array, slope: Array) -> Array:
+            # Where f is all but straight, no variable alone may promise more than the range of f.
+            return jnp.maximum(of_barrier, slope * ratio(slope, system.spread) - own)
+
+        def scaling(own: Array, added: Array, slope: Array) -> Array:
+            is_ignored = (own == 0) & (slope == 0)
+            return jnp.where(is_ignored, 0, ratio(1.0, jnp.sqrt(own + added), own))
+
+        extra = each(added, own, of_barrier, gradient)
+        return extra, restrict(free, each(scaling, own, extra, own_gradient))
+
+    inverse = preconditioner.invert(hessian, complete, system.guess, system.damping)
+    scaling, is_indefinite = inverse.scaling, inverse.damping > ROUNDING * epsilon
+    # A little damping stays, or rounding in the gradient would send x far along a level direction.
+    damping = jnp.where(is_indefinite, inverse.damping, epsilon**1.5)
+
+    def scaled(v: Vector) -> Vector:
+        move = each(jnp.multiply, scaling, v)
+        terms = scaling, hessian(move), inverse.added, move, v
+        return each(lambda s, h, a, m, v: s * (h + a * m) + damping * v, *terms)
+
+    def is_enough(left: Scalar, energy: Scalar) -> Flag:
+        if not is_factored:  # Only a decrement that ends a subproblem has to be certain.
+            blindness = jnp.where(energy > 2 * system.wanted, 1, DIAGONAL_BLINDNESS)
+            return blindness * left <= system.forcing * jnp.maximum(energy, system.wanted)
+        return left / epsilon**0.5 <= FORCING * jnp.maximum(energy, system.wanted)
+
+    right = each(lambda s, g: -s * g, scaling, gradient)
+    effort = (REFINEMENTS, 0) if is_factored else (system.iterations, DELAY)
+    solved = conjugate.solve(scaled, inverse.apply, right, is_enough, *effort)
+    d, decrement = solved.solution, solved.energy / 2
+
+    def along_negative_curvature() -> Vector:
+        """Inverse iteration brings out the most negative curvature."""
+        noise = each(lambda s, p: jnp.where(s > 0, p, 0), scaling, vector.pattern(x))
+        v = inverse.apply(noise)
+        size = jnp.sqrt(ratio(system.wanted, damping * dot(v, v)))
+        size = jnp.where(dot(v, right) < 0, -size, size)
+        return each(lambda d, v: d + size * v, d, v)
+
+    is_saddle = is_indefinite & (decrement <= system.wanted) & jnp.isfinite(system.wanted)
+    if is_factored:
+        d = when(is_saddle, along_negative_curvature, d)
+    is_finite = jnp.isfinite(inverse.damping) & jnp.isfinite(decrement)
+    d = each(lambda s, d: jnp.where(is_finite, s * d, 0), scaling, d)
+    # A saddle has no slope to follow. This stand-in is so small that the search lengthens the step.
+    slope = dot(d, gradient) - jnp.where(is_saddle, 1e-3 * system.wanted, 0)
+    longest = jnp.full_like(slope, jnp.inf) if barrier is None else barrier.longest(x, d)
+    direction = Direction(
+        vector=d,
+        slope=slope,
+        free=free,
+        conditions=conditions(longest),
+        is_newton=jnp.bool_(True),
+        is_solved=is_finite & (solved.is_solved | ~solved.is_convex),
+        products=inverse.products + solved.products,
+    )
+    return Solved(
+        direction, jnp.where(is_finite, inverse.damping, jnp.inf), each(jnp.square, scaling)
+    )
+
+
+def conditions(longest: Scalar) -> Conditions:
+    """A null step gives up the Hessian, so it is taken only if no shorter step can gain."""
+    one = jnp.ones_like(longest)
+    return Conditions(
+        shortening=one,
+        longest=longest,
+        steepest_fall=STRONG_WOLFE * one,
+        steepest_rise=STRONG_WOLFE * one,
+        nearness=0 * one,
+        distance=0 * one,
+        interpolations=jnp.int32(0),
+        stall_limit=jnp.int32(STALL_LIMIT),
+        can_recover=jnp.bool_(False),
+    )

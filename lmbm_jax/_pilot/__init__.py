@@ -1,1 +1,0 @@
-"""What entry points do with a problem: begin, advance, watch and report."""

@@ -1,0 +1,178 @@
+"""The user's function as the method's oracles."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from lmbm_jax._jaxpr import Program
+from lmbm_jax._linalg.conjugate import Operator
+from lmbm_jax._linalg.vector import Vector, each, ratio
+from lmbm_jax._problem.layout import Layout, at_least_single, layout_of
+from lmbm_jax._problem.tracing import Call, trace
+from lmbm_jax._problem.trees import Skeleton
+from lmbm_jax._strategy import DENSE
+from lmbm_jax._task import Value
+
+PerSite = Float[Array, " sites"]
+
+
+class Hints(NamedTuple):
+    """What the author of an objective knows about it, and its program does not show."""
+
+    max_dense: int = DENSE  # With more variables, a dense Hessian does not pay.
+    averages_ties: bool = False  # Its data are often tied, and a mean derivative must then do.
+
+
+class Hinted(eqx.Module):
+    """An objective with hints."""
+
+    hints: ClassVar[Hints]
+
+
+class Objective(eqx.Module):
+    """All the arrays that f uses are in `data`, so new ones never compile again."""
+
+    data: tuple[Array, ...]
+    program: Program = eqx.field(static=True)
+    layout: Layout = eqx.field(static=True)
+    value_dtype: np.dtype = eqx.field(static=True)  # as f returns it
+    jac: bool = eqx.field(static=True)
+    aux: Skeleton = eqx.field(static=True)
+    hints: Hints = eqx.field(static=True, default=Hints(), kw_only=True)
+
+    @property
+    def epsilon(self) -> float:
+        """The precision of the coarsest float type in x and f."""
+        return max(float(jnp.finfo(each).eps) for each in (*self.layout.dtypes, self.value_dtype))
+
+    @property
+    def sites(self) -> int:
+        return self.program.sites
+
+    @property
+    def has_pins(self) -> bool:
+        return bool(self.program.pins)
+
+    @property
+    def is_smoothable(self) -> bool:
+        """Whether the smoothing rules reach every kink."""
+        return not (self.jac or self.program.hidden)
+
+    @property
+    def suits_continuation(self) -> bool:
+        """Whether there are kinks to smooth, or none at all."""
+        return self.sites > 0 or self.is_smoothable
+
+    def outputs(self, x: Vector) -> tuple[Value, list[Array]]:
+        """f as written, and the arrays of its aux."""
+        value, *rest = self.program.as_written(self.layout.unpack(x), self.data)
+        return _widened(value), rest[len(self.layout.shapes) if self.jac else 0 :]
+
+    def alone(self) -> "Objective":
+        """With no penalty."""
+        return self
+
+    def own_value(self, x: Vector, value: Callable[[], Value]) -> Value:
+        """What the user calls f, given what the iteration does."""
+        return value()
+
+    def exact(self, x: Vector) -> tuple[Value, Vector]:
+        """f and a subgradient."""
+        if not self.jac:
+            return self._differentiate(lambda x: (self.program.exact(x, self.data), None), x)[:2]
+        value, *rest = self.program.as_written(self.layout.unpack(x), self.data)
+        return _widened(value), self.layout.pack_gradient(rest[: len(self.layout.shapes)])
+
+    def measure(self, x: Vector) -> tuple[Value, Vector, PerSite]:
+        """As `exact`, with the size of the input to each site of kinks."""
+        return self._differentiate(lambda x: self.program.measure(x, self.data), x)
+
+    def smoothed(self, x: Vector, mu: PerSite) -> tuple[Value, Vector]:
+        """The smoothed copy and its gradient. If there are fewer mu than sites, they repeat."""
+        return self._copy(x, mu, stiff=False)
+
+    def shares(self, x: Vector, mu: PerSite) -> tuple[PerSite, PerSite, PerSite]:
+        return self.program.shares(self.layout.unpack(x), self.data, self._for_sites(mu))
+
+    def pinned(self, x: Vector, radii: PerSite) -> Vector:
+        """One Newton step on the squared distances from the pins, whose Hessian is diagonal."""
+        if not self.has_pins:
+            return x
+        energy = partial(self.program.pin_energy, data=self.data, radii=self._for_sites(radii))
+
+        def gradient(x: Vector) -> Vector:
+            return self.layout.pack_gradient(jax.grad(energy)(self.layout.unpack(x)))
+
+        def move(x: Array, slope: Array, curvature: Array) -> Array:
+            y = x - ratio(slope, curvature)
+            return jnp.where(jnp.abs(y) <= 8 * self.epsilon * jnp.abs(x), 0, y)
+
+        return each(move, x, *jax.jvp(gradient, (x,), (each(jnp.ones_like, x),)))
+
+    def curvature(self, x: Vector, mu: PerSite | None) -> Operator:
+        """Products with the primal-dual Hessian of f_μ, or for None with the Hessian of f itself.
+
+        They are NaN if JAX cannot give them.
+        """
+
+        def gradient(x: Vector) -> Vector:
+            return (self.exact(x) if mu is None else self._copy(x, mu, stiff=True))[1]
+
+        try:
+            product = jax.linearize(gradient, x)[1]
+            if self.is_smoothable or "custom_lin" not in str(jax.make_jaxpr(product)(x)):
+                return product
+            pull = jax.vjp(gradient, x)[1]  # a `custom_vjp` has no forward mode
+            jax.eval_shape(pull, x)
+            return lambda v: pull(v)[0]
+        except Exception:  # a callback, say, that `jax.grad` passes by a rule of the user's
+            return lambda v: tuple(block * jnp.nan for block in v)
+
+    def _copy(self, x: Vector, mu: PerSite, *, stiff: bool) -> tuple[Value, Vector]:
+        run = partial(self.program.smoothed, widths=self._for_sites(mu), stiff=stiff)
+        return self._differentiate(lambda x: (run(x, self.data), None), x)[:2]
+
+    def _for_sites(self, mu: PerSite) -> PerSite:
+        least = 2 * float(jnp.finfo(mu.dtype).tiny) ** 0.5
+        return jnp.maximum(jnp.resize(mu, (self.sites,)), least)
+
+    def _differentiate(
+        self, run: Callable[[list[Array]], tuple[list[Any], Any]], x: Vector
+    ) -> tuple[Value, Vector, Any]:
+        def value_of(leaves: list[Array]) -> tuple[Array, Any]:
+            outputs, extra = run(leaves)
+            return outputs[0], extra
+
+        (value, extra), gradient = jax.value_and_grad(value_of, has_aux=True)(self.layout.unpack(x))
+        return _widened(value), self.layout.pack_gradient(gradient), extra
+
+
+def as_given(call: Call, variables: Sequence[Array]) -> Objective:
+    """The objective on the variables' own types."""
+    program, data, value_dtype, aux = trace(call, variables)
+    return Objective(data, program, layout_of(variables), value_dtype, call.jac, aux)
+
+
+def widened(
+    objective_on: Callable[[Sequence[Array]], Objective], variables: Sequence[Array]
+) -> Objective | None:
+    """The objective with float32 for half-precision variables, if there are any and f allows it."""
+    wide = [leaf.astype(at_least_single(leaf.dtype)) for leaf in variables]
+    if all(a.dtype == b.dtype for a, b in zip(wide, variables, strict=True)):
+        return None
+    try:
+        objective = objective_on(wide)
+    except (TypeError, ValueError):  # a convolution, say, takes no mixed types
+        return None
+    return replace(objective, layout=replace(objective.layout, apart=layout_of(variables).apart))
+
+
+def _widened(value: Array) -> Value:
+    return jnp.asarray(value).astype(at_least_single(value.dtype))

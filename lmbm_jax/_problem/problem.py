@@ -1,0 +1,91 @@
+"""A checked call of `solve` or `init`."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import equinox as eqx
+from jaxtyping import Array, ArrayLike, PyTree
+
+from lmbm_jax._options import Options
+from lmbm_jax._problem import settings
+from lmbm_jax._problem.bounds import Bounds, box_of
+from lmbm_jax._problem.constraints import Constraints, listed
+from lmbm_jax._problem.objective import Hinted, Hints, Objective, as_given, widened
+from lmbm_jax._problem.penalized import penalized
+from lmbm_jax._problem.tracing import Call
+from lmbm_jax._problem.variables import Frame, separate
+from lmbm_jax._task import Task
+
+
+class Problem(eqx.Module):
+    objective: Objective
+    # f on the user's own types, if the result needs an evaluation of its own: for aux, or because
+    # half precision was worked in float32. `task` leaves room for that.
+    final: Objective | None
+    start: list[Array] | None  # kept if half precision was worked in float32
+    task: Task
+    rows: int = eqx.field(static=True)  # of the history
+
+    @property
+    def given(self) -> Objective:
+        return self.objective if self.final is None else self.final
+
+
+def prepare(
+    f: Callable[..., Any],
+    x0: PyTree,
+    args: Any,
+    *,
+    has_aux: bool,
+    jac: bool,
+    max_evaluations: ArrayLike,
+    tol: ArrayLike | None,
+    memory: int | None,
+    smoothing: bool,
+    metric: str,
+    bounds: Bounds | None,
+    history: bool,
+    options: Options,
+    constraints: Constraints = None,
+) -> tuple[Problem, list[Array], Frame]:
+    if not callable(f):
+        raise TypeError(f"`f` must be a function f(x, *args), not a {type(f).__name__}.")
+    if callable(jac):
+        raise TypeError("`jac` is True or False. With True, `f` returns (value, subgradient).")
+    has_aux, jac = settings.flag("has_aux", has_aux), settings.flag("jac", jac)
+    smoothing, history = settings.flag("smoothing", smoothing), settings.flag("history", history)
+    rows = settings.count("max_evaluations", max_evaluations) if history else 0
+
+    variables, frame = separate(x0)
+    call = Call(f, frame, args if type(args) is tuple else (args,), has_aux, jac)
+    rules, roster = listed(constraints)
+    objective_on = partial(penalized, rules, roster, call) if rules else partial(as_given, call)
+    given, wide = objective_on(variables), widened(objective_on, variables)
+    hints = f.hints if isinstance(f, Hinted) else Hints()
+    objective, box = (
+        replace(given if wide is None else wide, hints=hints),
+        box_of(bounds, frame, given.layout),
+    )
+    # A smooth f has nothing to smooth, and its Newton steps need the barrier of the continuation.
+    smoothing |= metric == "newton" and not objective.sites
+    strategy = settings.strategy_of(
+        given.layout.size,
+        metric,
+        memory,
+        options,
+        is_sharded=any(given.layout.apart),
+        # With room to spare, an objective that gains a kink keeps the shapes of the last.
+        sites=-(-objective.sites // 8) * 8 if smoothing and objective.suits_continuation else None,
+        is_smoothable=objective.is_smoothable,
+        needs_exact=bool(rules),
+    )
+    precision = objective.layout.dtype, objective.epsilon
+    task = settings.task_of(tol, max_evaluations, box, options, *precision, strategy)
+    reserve = 2 if wide is not None else int(has_aux)
+    if reserve:
+        task = replace(task, max_evaluations=task.max_evaluations - reserve)
+    start = None if wide is None else variables
+    problem = Problem(objective, given if reserve else None, start, task, rows)
+    return problem, variables, frame

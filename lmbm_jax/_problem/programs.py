@@ -1,0 +1,77 @@
+"""From a fresh trace to a program and its data, with little work if the code was seen before."""
+
+import functools
+from collections.abc import Hashable, Sequence
+from typing import Any, NamedTuple
+
+from jax.extend import core
+
+from lmbm_jax._jaxpr import Program, constants
+from lmbm_jax._jaxpr.constants import Place
+from lmbm_jax._jaxpr.equations import Listing
+from lmbm_jax._jaxpr.fingerprint import has_own_rules, listing_key, rules_traced_once
+from lmbm_jax._jaxpr.recent import Recent
+
+CAPACITY = 64
+# Each number that is passed as data costs a transfer at every call.
+_MOST_NUMBERS = 32
+
+
+class _Choice(NamedTuple):
+    """How a listing becomes a program."""
+
+    firsts: tuple[int, ...] = ()  # for each constant, the equal one that is read in its place
+    places: tuple[Place, ...] = ()  # of the numbers that become data
+
+    def numbers(self, listing: Listing) -> list[Any]:
+        return [constants.number_at(listing, place) for place in self.places]
+
+    def read(self, listing: Listing, variables: int) -> Program:
+        """Of a number that becomes data, the program knows only if it is negative."""
+        nonnegative = tuple(
+            len(listing.constants) + index
+            for index, (row, at) in enumerate(self.places)
+            if listing.equations[row].primitive.name != "sub"
+            and constants.number_at(listing, (row, at)) >= 0
+        )
+        listing = constants.lifted(constants.merged(listing, self.firsts), self.places)
+        return Program(listing, variables, nonnegative)
+
+
+_known: Recent[Hashable, tuple[_Choice, Program]] = Recent(CAPACITY)
+_rehearsed: Recent[Program, Program] = Recent(CAPACITY)
+
+
+@rules_traced_once()
+def program_of(jaxpr: core.ClosedJaxpr, variables: int) -> tuple[Program, list[Any]]:
+    """The program whose first `variables` inputs are the leaves of x, and its constants."""
+    jaxpr = constants.hoisted(jaxpr)
+    listing, firsts = Listing(jaxpr), constants.first_equals(jaxpr.consts)
+    key = variables, listing_key(listing), firsts
+    choice, program = _known.get(key, lambda: _choose(listing, variables, firsts))
+    if program.is_read and has_own_rules(listing):
+        # JAX runs a rule when it first needs it, and by then an older one may read other values.
+        program = choice.read(constants.detached(listing), variables)
+    return program, [*jaxpr.consts, *choice.numbers(listing)]
+
+
+def _choose(listing: Listing, variables: int, firsts: tuple[int, ...]) -> tuple[_Choice, Program]:
+    """As many numbers as can be become data, as long as the same kinks are found without them."""
+    listing = constants.detached(listing)
+    read = functools.cache(lambda choice: choice.read(listing, variables))
+    best = _Choice()
+    if read(best).hidden and len(read(_Choice(firsts)).hidden) < len(read(best).hidden):
+        best = _Choice(firsts)
+    for places in _candidates(listing):
+        choice = best._replace(places=tuple(places))
+        if 0 < len(places) <= _MOST_NUMBERS and read(choice).outline == read(best).outline:
+            best = choice
+            break
+    return best, _rehearsed.get(read(best), read(best).rehearsed)
+
+
+def _candidates(listing: Listing) -> Sequence[list[Place]]:
+    """All coefficients, and failing that those of scalars, such as the weights of terms."""
+    places = constants.coefficients(listing)
+    results: list[Any] = [listing.equations[row].outvars[0].aval for row, _ in places]
+    return places, [place for place, aval in zip(places, results, strict=True) if not aval.shape]

@@ -1,0 +1,149 @@
+"""Turning the user's function into a `Program`, and checking what it returns."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from lmbm_jax._jaxpr import Program
+from lmbm_jax._jaxpr.subgradients import with_slope
+from lmbm_jax._problem.programs import program_of
+from lmbm_jax._problem.trees import Skeleton, snapshot, split, with_arrays
+from lmbm_jax._problem.variables import Frame, as_vector, separate
+
+
+class Call(NamedTuple):
+    """f(x, *args), but for the variables."""
+
+    f: Callable[..., Any]
+    frame: Frame
+    args: tuple[Any, ...]
+    has_aux: bool
+    jac: bool
+
+
+class Trace(NamedTuple):
+    """The program's outputs are the value, the subgradient if `jac`, and the arrays of aux."""
+
+    program: Program
+    data: tuple[Array, ...]
+    value_dtype: np.dtype
+    aux: Skeleton
+
+
+def trace(call: Call, variables: Sequence[Array]) -> Trace:
+    """f as it is now. Arrays are traced; all else, Python numbers too, reaches f as given."""
+    attempt = partial(_trace, call.has_aux, call.jac, variables)
+    return with_arrays((call.f, call.frame, call.args), attempt)
+
+
+def _trace(
+    has_aux: bool, jac: bool, variables: Sequence[Array], inputs: list[Array], skeleton: Skeleton
+) -> Trace:
+    aux_skeletons = []
+
+    # JAX remembers a trace by the function, and this one is new at each call.
+    def objective(variables: list[Array], inputs: list[Any]) -> list[Any]:
+        f, frame, args = skeleton.fill(inputs)
+        value, subgradient, aux = _results(f, frame, variables, args, has_aux, jac)
+        arrays, aux_skeleton = split(aux)
+        aux_skeletons.append(aux_skeleton)
+        return [value, *subgradient, *arrays]
+
+    try:
+        jaxpr = jax.make_jaxpr(objective)(list(variables), inputs)
+    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as error:
+        error.add_note(
+            "lmbm_jax traces `f`, so write it with jax.numpy and jax.lax. For NumPy code or a "
+            "simulator, use scipy.optimize.minimize(..., method=lmbm_jax.scipy_method)."
+        )
+        raise
+    program, constants = program_of(jaxpr, 0 if jac else len(variables))
+    data = (*map(snapshot, constants), *inputs)
+    return Trace(program, data, jaxpr.out_avals[0].dtype, aux_skeletons[0])
+
+
+def value_of(
+    f: Callable[..., Any], x: Any, args: tuple[Any, ...], has_aux: bool, jac: bool
+) -> tuple[Array, Any]:
+    """f's value and aux. With `jac`, JAX's slope of the value is the subgradient that f gives."""
+    variables, frame = separate(x)
+    held = lax.stop_gradient(variables) if jac else variables
+    value, subgradient, aux = _results(f, frame, held, args, has_aux, jac)
+    if not jac:
+        return value, aux
+    pairs = zip(subgradient, variables, strict=True)
+    terms = [jnp.sum(jnp.real(slope.astype(x.dtype) * x)).astype(value.dtype) for slope, x in pairs]
+    return with_slope(value, sum(terms[1:], terms[0])), aux
+
+
+def _results(
+    f: Callable[..., Any],
+    frame: Frame,
+    variables: list[Array],
+    args: tuple[Any, ...],
+    has_aux: bool,
+    jac: bool,
+) -> tuple[Array, list[Array], Any]:
+    result, subgradient, aux = f(frame.fill(variables), *args), [], None
+    if jac:
+        result, subgradient = _pair(result, "`jac=True`", "(value, subgradient)")
+        subgradient = _checked_subgradient(subgradient, frame, variables)
+    if has_aux:
+        result, aux = _pair(result, "`has_aux=True`", "(value, aux)")
+    return _checked_value(result), subgradient, aux
+
+
+def _pair(result: Any, setting: str, form: str) -> tuple[Any, Any]:
+    if not isinstance(result, tuple | list) or len(result) != 2:
+        raise TypeError(
+            f"With {setting}, `f` must return a pair {form}, but it returned {_describe(result)}. "
+            "With both `jac` and `has_aux`, the form is ((value, aux), subgradient)."
+        )
+    return result[0], result[1]
+
+
+def _checked_value(value: Any) -> Array:
+    if isinstance(value, tuple | list):
+        raise TypeError(
+            f"`f` must return one real scalar, but it returned {_describe(value)}. Pass "
+            "`has_aux=True` for (value, aux), or `jac=True` for (value, subgradient)."
+        )
+    if not eqx.is_array_like(value) or np.ndim(value) != 0:
+        raise TypeError(
+            f"`f` must return one real scalar, but it returned {_describe(value)}. Reduce it, as "
+            "with `jnp.sum` or `jnp.max`; to solve several problems at once, use `jax.vmap`."
+        )
+    value = jnp.asarray(value)
+    if jnp.iscomplexobj(value):
+        raise TypeError("`f` must return a real scalar, not a complex one. Take `abs` or `.real`.")
+    return value if jnp.issubdtype(value.dtype, jnp.floating) else value.astype(float)
+
+
+def _checked_subgradient(subgradient: Any, frame: Frame, variables: list[Array]) -> list[Array]:
+    try:
+        leaves = [jnp.asarray(leaf) for leaf in frame.pick(as_vector(subgradient))]
+    except (TypeError, ValueError) as error:
+        message = "With `jac=True`, `f` must return a subgradient with the structure of `x0`."
+        raise TypeError(f"{message} {error}") from None
+    for name, leaf, variable in zip(frame.names(), leaves, variables, strict=True):
+        if leaf.shape != variable.shape:
+            raise ValueError(
+                f"With `jac=True`, `f` returned a subgradient of shape {leaf.shape} for {name}, "
+                f"which has shape {variable.shape}."
+            )
+    return leaves
+
+
+def _describe(value: Any) -> str:
+    if eqx.is_array(value):
+        return f"an array of shape {value.shape}"
+    if isinstance(value, tuple | list):
+        return f"a {type(value).__name__} of length {len(value)}"
+    return "None" if value is None else f"a {type(value).__name__}"

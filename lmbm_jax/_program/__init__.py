@@ -1,5 +1,0 @@
-"""Reading a traced objective: where its kinks are, true subgradients there, and smoothed copies."""
-
-from lmbm_jax._program.program import Program, read
-
-__all__ = ["Program", "read"]

@@ -1,0 +1,108 @@
+"""An objective and constraints that can only be called, in the form that the driver takes."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from lmbm_jax._linalg.vector import Vector
+from lmbm_jax._problem import terms as penalties
+from lmbm_jax._problem.constraints import Signs, ends_of
+from lmbm_jax._problem.terms import Look, Terms
+from lmbm_jax._scipy.constraints import Numbers, Rule
+from lmbm_jax._task import Task
+
+
+class Point(NamedTuple):
+    x: Numbers
+    value: float
+    subgradient: Numbers
+
+
+class _Seen(NamedTuple):
+    point: Point
+    rows: list[Numbers]  # the values of the constraints
+
+
+@dataclasses.dataclass(frozen=True)
+class Opaque:
+    """It remembers what it has seen, since the result needs a subgradient that a run drops."""
+
+    evaluate: Callable[[Numbers], Point]
+    rules: list[Rule]
+    box: tuple[Numbers, Numbers] | None
+    is_x64: bool  # as the caller has it, and so as the user's functions get it
+    seen: dict[bytes, _Seen]
+    unused: list[_Seen]  # the start, until the run asks for it
+    signs: Signs = ()
+    limits: Any = ()
+    is_valid: Any = ()
+    terms: Terms | None = None
+
+    sites, is_smoothable, has_pins = 0, False, False
+
+    @staticmethod
+    def of(
+        evaluate: Callable[[Numbers], Point], first: Point, rules: list[Rule], task: Task
+    ) -> "Opaque":
+        box = task.box and (np.array(task.box.lower[0]), np.array(task.box.upper[0]))
+        start = _Seen(first, [rule.values(first.x) for rule in rules])
+        pairs, names = [(rule.lower, rule.upper) for rule in rules], [rule.name for rule in rules]
+        ends: Any = ends_of(pairs, names, start.rows) if rules else ()
+        is_x64 = jax.dtypes.canonicalize_dtype(float) == np.float64
+        return Opaque(evaluate, rules, box, is_x64, {first.x.tobytes(): start}, [start], *ends)
+
+    def with_terms(self, terms: Terms) -> "Opaque":
+        return dataclasses.replace(self, terms=terms)
+
+    def known(self, x: Numbers) -> Point:
+        """f at x, with no call if it has been there."""
+        return (self.seen.get(x.tobytes()) or self._call(x)).point
+
+    def forget_all_but(self, points: Sequence[Numbers]) -> None:
+        for key in set(self.seen) - {x.tobytes() for x in points}:
+            del self.seen[key]
+
+    def look(self, x: Vector) -> tuple[Look, list[Any]]:
+        return self._look(self._call(np.array(x[0]))), []
+
+    def exact(self, x: Vector) -> tuple[Any, tuple[Numbers]]:
+        """f with its penalty, and a subgradient."""
+        seen = self._call(np.array(x[0]))
+        x_here, value, slope = seen.point
+        if self.terms is None:
+            return np.float64(value), (slope,)
+        value, pulls = jax.device_get(_penalized(self.signs, self.terms, self._look(seen)))
+        slope = slope if np.asarray(self.terms.share) else np.zeros_like(slope)
+        with jax.enable_x64(self.is_x64):
+            for rule, pull in zip(self.rules, pulls, strict=True):
+                if pull.any() and np.isfinite(value):
+                    slope = slope + rule.pulled(x_here, pull, self.box)
+        return value, (slope,)
+
+    def _call(self, x: Numbers) -> _Seen:
+        if self.unused:
+            return self.unused.pop()
+        if not np.isfinite(x).all():  # A step that has overflowed is not shown to the user's code.
+            rows = [np.full(limit.shape[1:], np.nan) for limit in self.limits]
+            return _Seen(Point(x, np.nan, np.zeros_like(x)), rows)
+        with jax.enable_x64(self.is_x64):
+            seen = _Seen(self.evaluate(x), [rule.values(x) for rule in self.rules])
+        self.seen[x.tobytes()] = seen
+        return seen
+
+    def _look(self, seen: _Seen) -> Look:
+        def excess(rule: Rule, values: Numbers, signs: tuple[int, ...], limits: Any) -> Any:
+            if values.shape != limits.shape[1:]:
+                raise ValueError(f"The function of `{rule.name}` has changed its number of values.")
+            return np.multiply.outer(signs, values) - limits
+
+        value: Any = np.float64(seen.point.value)
+        return Look(value, tuple(map(excess, self.rules, seen.rows, self.signs, self.limits)))
+
+
+@jax.jit(static_argnums=0)
+def _penalized(signs: Signs, terms: Terms, look: Look) -> tuple[Any, Any]:
+    return penalties.penalized(terms, look), penalties.pulls(signs, terms, look)
