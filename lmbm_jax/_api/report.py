@@ -21,7 +21,7 @@ from lmbm_jax._linalg.vector import each
 from lmbm_jax._lmbm.state import Best
 from lmbm_jax._penalty import sizes as sizing
 from lmbm_jax._penalty import state as penalties
-from lmbm_jax._penalty.state import Rounds
+from lmbm_jax._penalty.state import Penalty
 from lmbm_jax._problem.layout import Layout
 from lmbm_jax._problem.penalized import Penalized
 from lmbm_jax._problem.problem import Problem
@@ -129,7 +129,7 @@ def _with_slope_of(value: Value, best: Best) -> Value:
 
 @jax.jit
 def _with_constraints(
-    problem: Problem, penalty: Rounds, solution: Solution, best: Best
+    problem: Problem, penalty: Penalty, solution: Solution, best: Best
 ) -> Solution:
     objective, look = problem.objective, penalty.kept.look
     assert isinstance(objective, Penalized)

@@ -19,7 +19,7 @@ from lmbm_jax._penalty import easing, review
 from lmbm_jax._penalty import sizes as sizing
 from lmbm_jax._penalty import state as states
 from lmbm_jax._penalty.sizes import Sizes
-from lmbm_jax._penalty.state import Rounds, Setting
+from lmbm_jax._penalty.state import Penalty, Setting
 from lmbm_jax._penalty.verdict import Progress
 from lmbm_jax._problem.objective import Objective
 from lmbm_jax._problem.terms import Look
@@ -82,7 +82,7 @@ def error_estimate(run: Run, is_smoothable: bool) -> Scalar:
     return termination.error_at(run.continuation.estimate, run.state.best.value)
 
 
-def _inspect(objective: Any, task: Task, run: Run) -> tuple[Rounds, Flag, Vector]:
+def _inspect(objective: Any, task: Task, run: Run) -> tuple[Penalty, Flag, Vector]:
     """The penalty's state after a check, whether a new penalty iteration starts, and where."""
     assert run.penalty is not None
     setting, state, own = setting_of(objective, task), run.state, run.continuation
@@ -100,7 +100,7 @@ def _inspect(objective: Any, task: Task, run: Run) -> tuple[Rounds, Flag, Vector
         found = objective.with_terms(penalty.terms).multipliers(*own.newton_step, own.parameters.mu)
         return vector.each(jnp.add, found, vector.zeros_like(penalty.multipliers))  # for sharding
 
-    def conclude() -> tuple[Rounds, Vector]:
+    def conclude() -> tuple[Penalty, Vector]:
         probes = jnp.where(left >= sizing.PROBES, sizing.PROBES, 0).astype(jnp.int32)
         sizes = _sizes(objective, task, x, penalty.start, look, probes)
         counted = replace(penalty, evaluations=penalty.evaluations + probes)
@@ -136,7 +136,7 @@ def _restarted(task: Task, old: Run, x: Vector) -> Run:
     return replace(run, state=replace(state, phase=phase, metrics=metrics))
 
 
-def _progress(objective: Any, task: Task, run: Run, penalty: Rounds) -> tuple[Progress, Count]:
+def _progress(objective: Any, task: Task, run: Run, penalty: Penalty) -> tuple[Progress, Count]:
     """What the present penalty iteration has come to, and the evaluations that this took."""
     state, own, one = run.state, run.continuation, jnp.int32(1)
     best, error = state.best, error_estimate(run, objective.is_smoothable)

@@ -20,7 +20,7 @@ from lmbm_jax._lmbm import state as states
 from lmbm_jax._lmbm.restarts import Restarts
 from lmbm_jax._lmbm.state import Best, State
 from lmbm_jax._metrics.pairs import Pairs
-from lmbm_jax._penalty.state import Rounds
+from lmbm_jax._penalty.state import Penalty
 from lmbm_jax._problem import bounds
 from lmbm_jax._problem.layout import at_least_single
 from lmbm_jax._problem.trees import is_traced
@@ -35,7 +35,7 @@ class Run(eqx.Module):
     continuation: Continuation | None
     restarts: Restarts | None
     bound_weights: Vector | None  # of the exact penalty by which a full matrix keeps its bounds
-    penalty: Rounds | None = None
+    penalty: Penalty | None = None
     history: History | None = None
 
     @property
@@ -134,7 +134,7 @@ def standing(run: Run) -> Standing:
         return Standing(phase, is_newton, evaluations, np.False_)
     is_running = convert(penalty.status) == Status.RUNNING.value
     is_stepping = (phase == Phase.SMOOTHED_STEPS) | (phase == Phase.EXACT_STEPS)
-    checks = (phase == Phase.END) | (is_stepping & (evaluations >= convert(penalty.look)))
+    checks = (phase == Phase.END) | (is_stepping & (evaluations >= convert(penalty.next_check)))
     phase = numbers.where(is_running, phase, Phase.END)
     return Standing(
         phase, is_newton, evaluations + convert(penalty.evaluations), is_running & checks

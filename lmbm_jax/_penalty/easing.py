@@ -11,7 +11,7 @@ from jaxtyping import Array
 
 from lmbm_jax._linalg.vector import Flag
 from lmbm_jax._lmbm.state import State
-from lmbm_jax._penalty.state import Phase, Rounds, Setting
+from lmbm_jax._penalty.state import Penalty, Phase, Setting
 from lmbm_jax._penalty.weights import ROOM
 from lmbm_jax._problem import terms as penalties
 
@@ -23,14 +23,14 @@ def may_help(setting: Setting, is_affine: tuple[bool, ...]) -> bool:
     return any(len(s) == 2 and not flat for s, flat in zip(setting.signs, is_affine, strict=True))
 
 
-def is_due(rounds: Rounds, state: State) -> Flag:
+def is_due(rounds: Penalty, state: State) -> Flag:
     is_crawling = state.metrics.is_newton & (state.steps >= CRAWL)
     return is_crawling & (rounds.phase == Phase.EXACT) & (rounds.tally.eased < EASINGS)
 
 
 def eased(
-    setting: Setting, rounds: Rounds, is_affine: tuple[bool, ...], multipliers: tuple[Array, ...]
-) -> tuple[Rounds, Flag]:
+    setting: Setting, rounds: Penalty, is_affine: tuple[bool, ...], multipliers: tuple[Array, ...]
+) -> tuple[Penalty, Flag]:
     """Also whether any weight falls far enough to be worth a new round."""
     weights, is_worth = list(rounds.weights), jnp.bool_(False)
     for at, pull in enumerate(penalties.by_side(setting.signs, multipliers)):

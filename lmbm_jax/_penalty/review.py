@@ -13,7 +13,7 @@ from lmbm_jax._penalty import state as states
 from lmbm_jax._penalty import verdict as verdicts
 from lmbm_jax._penalty import weights as weighing
 from lmbm_jax._penalty.sizes import Sizes
-from lmbm_jax._penalty.state import Kept, Phase, Rounds, Setting
+from lmbm_jax._penalty.state import Kept, Penalty, Phase, Setting
 from lmbm_jax._penalty.verdict import Progress
 from lmbm_jax._problem import terms
 from lmbm_jax._problem.constraints import Sided
@@ -28,7 +28,7 @@ SOFT_ROUNDS, STEADY = 4, 1e-3
 Multipliers = tuple[Array, ...]
 
 
-def is_over(setting: Setting, rounds: Rounds, seen: Progress) -> Flag:
+def is_over(setting: Setting, rounds: Penalty, seen: Progress) -> Flag:
     """Whether the engines have ended, or more of their steps would be wasted."""
     budget = states.budget(setting.task, rounds)
     is_light = verdicts.penalties(setting, rounds, seen.look).sum() > 4 * seen.error
@@ -40,15 +40,15 @@ def is_over(setting: Setting, rounds: Rounds, seen: Progress) -> Flag:
     return is_moot | (seen.evaluations >= budget) | ~is_status(seen.status, Status.RUNNING)
 
 
-def soft_multipliers(setting: Setting, rounds: Rounds, look: Look) -> Multipliers:
+def soft_multipliers(setting: Setting, rounds: Penalty, look: Look) -> Multipliers:
     """Only a soft round tells any, so the others keep the last."""
     pulls = terms.pulls(setting.signs, rounds.terms, look)
     return choose(rounds.phase == Phase.SOFT, pulls, rounds.multipliers)
 
 
 def following(
-    setting: Setting, rounds: Rounds, seen: Progress, sizes: Sizes, multipliers: Multipliers
-) -> tuple[Rounds, Vector]:
+    setting: Setting, rounds: Penalty, seen: Progress, sizes: Sizes, multipliers: Multipliers
+) -> tuple[Penalty, Vector]:
     """After a round that is over: the next one and its start, or the final status."""
     is_astray = _is_astray(setting, rounds, seen) & is_status(seen.status, Status.RUNNING)
     overflows = is_status(seen.status, Status.NONFINITE_VALUE)
@@ -83,7 +83,7 @@ def following(
     return states.with_terms(setting, new, new.kept.look), x
 
 
-def _excuse(setting: Setting, rounds: Rounds, look: Look, multipliers: Multipliers) -> Sided:
+def _excuse(setting: Setting, rounds: Penalty, look: Look, multipliers: Multipliers) -> Sided:
     """A row whose variables are all 0 at the solution has no size to be measured against.
 
     Then `tol` itself will do, if the penalty is seen to hold the row: its smoothed slope is short
@@ -100,8 +100,8 @@ def _excuse(setting: Setting, rounds: Rounds, look: Look, multipliers: Multiplie
 
 
 def _after_solving(
-    setting: Setting, rounds: Rounds, seen: Progress, multipliers: Multipliers, is_feasible: Flag
-) -> tuple[Rounds, Vector]:
+    setting: Setting, rounds: Penalty, seen: Progress, multipliers: Multipliers, is_feasible: Flag
+) -> tuple[Penalty, Vector]:
     tally, look, old = rounds.tally, seen.look, rounds.kept
     pulls = terms.by_side(setting.signs, multipliers)
     allowed = states.tolerances(setting, rounds).allowed
@@ -160,8 +160,8 @@ def _after_solving(
 
 
 def _after_seeking(
-    setting: Setting, rounds: Rounds, seen: Progress, is_feasible: Flag
-) -> tuple[Rounds, Vector]:
+    setting: Setting, rounds: Penalty, seen: Progress, is_feasible: Flag
+) -> tuple[Penalty, Vector]:
     is_proved = verdicts.penalties(setting, rounds, seen.look).sum() > 2 * seen.error
     is_proved |= is_status(seen.status, Status.CONVERGED) & jnp.isinf(seen.error)
     is_hopeless = (rounds.is_hopeless | is_proved) & ~is_feasible
@@ -191,17 +191,17 @@ def _after_seeking(
     return new, vector.select(is_feasible, seen.x, rounds.kept.x)
 
 
-def _growth(rounds: Rounds, x: Vector) -> Scalar:
+def _growth(rounds: Penalty, x: Vector) -> Scalar:
     return vector.norm(x) / jnp.maximum(vector.norm(rounds.start), 1)
 
 
-def _is_astray(setting: Setting, rounds: Rounds, seen: Progress) -> Flag:
+def _is_astray(setting: Setting, rounds: Penalty, seen: Progress) -> Flag:
     """Whether x is infeasible, and so far off that the constraints are lost in its rounding."""
     is_far = _growth(rounds, seen.x) > float(jnp.finfo(seen.error.dtype).eps) ** -1.5
     return is_far & (rounds.phase < Phase.SEEK) & states.broken(setting, rounds, seen.look).any()
 
 
-def _change(rounds: Rounds, multipliers: Multipliers) -> Scalar:
+def _change(rounds: Penalty, multipliers: Multipliers) -> Scalar:
     """Of the multipliers, as a share of them, each beside its weight."""
 
     def share(pulls: Multipliers) -> Scalar:

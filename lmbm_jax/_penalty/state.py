@@ -63,7 +63,7 @@ class Tally(NamedTuple):
     sought: Count  # with a feasible point, which was all that they sought
 
 
-class Rounds(eqx.Module):
+class Penalty(eqx.Module):
     phase: Code
     terms: Terms
     weights: Sided  # for the rounds that include f
@@ -78,7 +78,7 @@ class Rounds(eqx.Module):
     status: Code
     is_limited: Flag  # by rounding
     is_hopeless: Flag  # the least violation has been found, and is not 0
-    look: Count  # the evaluations of this round at which the next look is due
+    next_check: Count  # the evaluations of this round at which the next look is due
     evaluations: Count  # all but those of this round's engines, and likewise:
     iterations: Count
     products: Count
@@ -88,7 +88,7 @@ class Rounds(eqx.Module):
         return is_status(self.status, Status.RUNNING)
 
 
-def init(setting: Setting, x: Vector, here: Look, sizes: Sizes, evaluations: Count) -> Rounds:
+def init(setting: Setting, x: Vector, here: Look, sizes: Sizes, evaluations: Count) -> Penalty:
     dtype = sizes.value.dtype
     height = jnp.where(sizing.is_plausible(here.value, dtype), jnp.abs(here.value), 0).astype(dtype)
     size = jnp.where(sizes.value > 0, sizes.value, jnp.where(height > 0, height, 1))
@@ -99,7 +99,7 @@ def init(setting: Setting, x: Vector, here: Look, sizes: Sizes, evaluations: Cou
         (evaluations >= setting.task.max_evaluations - RESERVE, Status.MAX_EVALUATIONS),
         default=Status.RUNNING,
     )
-    rounds = Rounds(
+    rounds = Penalty(
         phase=jnp.int32(Phase.SOFT if setting.is_black_box else Phase.EXACT),
         terms=Terms(sizes.value, weights, Softness(weights, weights)),
         weights=weights,
@@ -114,7 +114,7 @@ def init(setting: Setting, x: Vector, here: Look, sizes: Sizes, evaluations: Cou
         status=first_of((~is_finite, Status.NONFINITE_VALUE), default=status),
         is_limited=no,
         is_hopeless=no,
-        look=jnp.int32(STRIDE),
+        next_check=jnp.int32(STRIDE),
         evaluations=evaluations,
         iterations=count,
         products=count,
@@ -122,7 +122,7 @@ def init(setting: Setting, x: Vector, here: Look, sizes: Sizes, evaluations: Cou
     return with_terms(setting, rounds, here)
 
 
-def with_terms(setting: Setting, rounds: Rounds, here: Look) -> Rounds:
+def with_terms(setting: Setting, rounds: Penalty, here: Look) -> Penalty:
     """Those that its phase calls for, in a round that starts `here`."""
     phase, sizes = rounds.phase, rounds.sizes
     far = jnp.maximum(FAR * sizing.largest(here.excess), jnp.finfo(sizes.value.dtype).tiny ** 0.5)
@@ -137,7 +137,7 @@ def with_terms(setting: Setting, rounds: Rounds, here: Look) -> Rounds:
     return replace(rounds, terms=Terms(share, weights, Softness(widths, slopes)))
 
 
-def height(rounds: Rounds) -> Value:
+def height(rounds: Penalty) -> Value:
     """What a later round counts as having fallen from, or inf for its own start.
 
     Without that, one that starts beside a minimum of 0 could never tell that f is as good as 0.
@@ -147,24 +147,24 @@ def height(rounds: Rounds) -> Value:
     return jnp.where(is_later, value + rounds.sizes.value.astype(value.dtype), jnp.inf)
 
 
-def budget(task: Task, rounds: Rounds) -> Count:
+def budget(task: Task, rounds: Penalty) -> Count:
     """Of this round's engines."""
     return task.max_evaluations - rounds.evaluations - RESERVE
 
 
-def task_of(task: Task, rounds: Rounds) -> Task:
+def task_of(task: Task, rounds: Penalty) -> Task:
     return replace(task, max_evaluations=budget(task, rounds))
 
 
-def tolerances(setting: Setting, rounds: Rounds) -> Tolerances:
+def tolerances(setting: Setting, rounds: Penalty) -> Tolerances:
     return sizing.tolerances(rounds.sizes, setting.limits, rounds.excuse, setting.task)
 
 
-def broken(setting: Setting, rounds: Rounds, look: Look) -> Bool[Array, " constraints"]:
+def broken(setting: Setting, rounds: Penalty, look: Look) -> Bool[Array, " constraints"]:
     return sizing.exceeding(look.excess, tolerances(setting, rounds).allowed)
 
 
-def at_fault(setting: Setting, rounds: Rounds, look: Look) -> Bool[Array, " constraints"]:
+def at_fault(setting: Setting, rounds: Penalty, look: Look) -> Bool[Array, " constraints"]:
     """Those that the message names."""
     is_finite = jnp.stack([jnp.all(excess < jnp.inf) for excess in look.excess])
     is_off = is_status(rounds.status, Status.NONFINITE_VALUE)
@@ -172,25 +172,25 @@ def at_fault(setting: Setting, rounds: Rounds, look: Look) -> Bool[Array, " cons
 
 
 def looked_at(
-    setting: Setting, rounds: Rounds, x: Vector, look: Look, evaluations: Count
-) -> Rounds:
+    setting: Setting, rounds: Penalty, x: Vector, look: Look, evaluations: Count
+) -> Penalty:
     """After a look at a round that goes on, and has made so many evaluations."""
     following = evaluations + jnp.maximum(STRIDE, evaluations // 4)
-    return offered(setting, replace(rounds, look=following), x, look)
+    return offered(setting, replace(rounds, next_check=following), x, look)
 
 
-def closed(rounds: Rounds, evaluations: Count, steps: Count, products: Count | int = 0) -> Rounds:
+def closed(rounds: Penalty, evaluations: Count, steps: Count, products: Count | int = 0) -> Penalty:
     """With the counts of a round's engines added, which are then done with."""
     return replace(
         rounds,
-        look=jnp.int32(STRIDE),
+        next_check=jnp.int32(STRIDE),
         evaluations=rounds.evaluations + evaluations,
         iterations=rounds.iterations + steps,
         products=rounds.products + products,
     )
 
 
-def offered(setting: Setting, rounds: Rounds, x: Vector, look: Look) -> Rounds:
+def offered(setting: Setting, rounds: Penalty, x: Vector, look: Look) -> Penalty:
     """With this point kept, if it is better."""
     old = rounds.kept
 

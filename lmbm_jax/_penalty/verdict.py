@@ -16,7 +16,7 @@ from lmbm_jax._linalg.vector import Flag, Scalar, Vector, each
 from lmbm_jax._lmbm import accuracy
 from lmbm_jax._penalty import sizes as sizing
 from lmbm_jax._penalty import state as states
-from lmbm_jax._penalty.state import Phase, Rounds, Setting
+from lmbm_jax._penalty.state import Penalty, Phase, Setting
 from lmbm_jax._problem.constraints import Sided
 from lmbm_jax._problem.terms import Look
 from lmbm_jax._status import Code, Status, is_status
@@ -46,7 +46,7 @@ class Verdict(NamedTuple):
     slopes: Factors  # the largest multiplier, as a share of its weight
 
 
-def judge(setting: Setting, rounds: Rounds, seen: Progress, pulls: Sided) -> Verdict:
+def judge(setting: Setting, rounds: Penalty, seen: Progress, pulls: Sided) -> Verdict:
     """`pulls` are the multipliers, by side."""
     look, tolerances = seen.look, states.tolerances(setting, rounds)
     is_soft, has_run_off = rounds.phase == Phase.SOFT, is_status(seen.status, Status.UNBOUNDED)
@@ -84,7 +84,7 @@ def judge(setting: Setting, rounds: Rounds, seen: Progress, pulls: Sided) -> Ver
     )
 
 
-def penalties(setting: Setting, rounds: Rounds, look: Look) -> Factors:
+def penalties(setting: Setting, rounds: Penalty, look: Look) -> Factors:
     """Of each constraint, beyond what rounding explains."""
 
     def penalty(weight: Array, excess: Array, rounding: Array) -> Array:

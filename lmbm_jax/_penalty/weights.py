@@ -6,7 +6,7 @@ from jaxtyping import Array
 from lmbm_jax._linalg.vector import Flag, each, ratio
 from lmbm_jax._penalty import sizes as sizing
 from lmbm_jax._penalty import state as states
-from lmbm_jax._penalty.state import Phase, Rounds, Setting
+from lmbm_jax._penalty.state import Penalty, Phase, Setting
 from lmbm_jax._penalty.verdict import Progress, Verdict
 from lmbm_jax._problem.constraints import Sided
 from lmbm_jax._problem.terms import Look
@@ -17,7 +17,7 @@ ROOM = 4
 LEAP = 1e4
 
 
-def raised(setting: Setting, rounds: Rounds, verdict: Verdict, look: Look) -> Sided:
+def raised(setting: Setting, rounds: Penalty, verdict: Verdict, look: Look) -> Sided:
     """All the rows of a constraint rise together, or the violation would move to the next."""
     tolerances, dtype = states.tolerances(setting, rounds), rounds.sizes.value.dtype
     growth = jnp.where(verdict.has_run_off | (rounds.tally.light > 0), 100, 10).astype(dtype)
@@ -36,7 +36,7 @@ def raised(setting: Setting, rounds: Rounds, verdict: Verdict, look: Look) -> Si
     return each(weight, tuple(verdict.light), rounds.weights, *rows)
 
 
-def lowered(rounds: Rounds, verdict: Verdict, seen: Progress, pulls: Sided) -> tuple[Sided, Flag]:
+def lowered(rounds: Penalty, verdict: Verdict, seen: Progress, pulls: Sided) -> tuple[Sided, Flag]:
     """Towards the multipliers. Also whether that is worth a round."""
     # Where rounding has ended the stages, it also inflates their slopes.
     is_blurred, look = seen.is_limited & (rounds.tally.light == 0), seen.look
