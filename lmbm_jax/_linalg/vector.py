@@ -69,6 +69,11 @@ def dots_in_one_pass(*pairs: tuple[Vector, Vector]) -> list[Scalar]:
     return [functools.reduce(operator.add, parts) for parts in zip(*blocks, strict=True)]
 
 
+def sums(*vectors: Vector) -> list[Scalar]:
+    """The sum of the entries of each vector."""
+    return dots_in_one_pass(*((v, each(jnp.ones_like, v)) for v in vectors))
+
+
 def _row_sums(terms: Sequence[Array]) -> Sequence[Array]:
     zeros = tuple(np.zeros((), term.dtype) for term in terms)
     return lax.reduce(tuple(terms), zeros, lambda a, b: each(lax.add, a, b), (terms[0].ndim - 1,))

@@ -7,6 +7,7 @@ update needs a fixed start matrix throughout a run of null steps.
 """
 
 from dataclasses import replace
+from functools import partial
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -30,9 +31,9 @@ UNLIKE = 1e3
 
 
 class Diagonal(eqx.Module):
-    steps: Vector  # the sum of s²/sᵀu
-    changes: Vector  # the sum of u²/sᵀu
-    step_total: Scalar  # about the sum of the entries of `steps`
+    steps: Vector  # the sum of s²/sᵀu, as a share of its total
+    changes: Vector  # the sum of u²/sᵀu, likewise. Both are 0 before the first pair.
+    step_total: Scalar
     change_total: Scalar
     scale: Scalar  # ϑ, eq. (14). If it is 0, the next direction chooses it.
     is_invariant: Flag  # whether H undoes the units of the variables in full
@@ -44,11 +45,9 @@ class Diagonal(eqx.Module):
         and is the better guess where the variables are alike. √(S/U) would let a short step keep
         itself short.
         """
-        per_step, per_change = ratio(1.0, self.step_total), ratio(1.0, self.change_total)
 
         def entry(steps: Array, changes: Array) -> Array:
-            s = jnp.where(per_step > 0, steps * per_step + FLOOR, 1)
-            u = jnp.where(per_change > 0, changes * per_change + FLOOR, 1)
+            s, u = (jnp.where(self.step_total > 0, sums + FLOOR, 1) for sums in (steps, changes))
             return jnp.sqrt(jnp.sqrt(jnp.where(self.is_invariant, s / u, s)) / u)
 
         return each(entry, self.steps, self.changes)
@@ -61,7 +60,7 @@ class Diagonal(eqx.Module):
         return each(lambda h, v: self.scale * h * v, self.entries(), v)
 
     def has_unlike_variables(self) -> Flag:
-        least = self.change_total / vector.size(self.changes) / UNLIKE**2
+        least = 1 / vector.size(self.changes) / UNLIKE**2
         return vector.total(lambda u: jnp.any((u > 0) & (u < least)), self.changes)
 
 
@@ -73,9 +72,13 @@ def empty(like: Vector) -> Diagonal:
 def of_entries(old: Diagonal, entries: Vector, v: Vector, quadratic: Scalar) -> Diagonal:
     """The start matrix with a multiple of these entries, such that vᵀϑHv is `quadratic`."""
     size = vector.size(entries)
-    steps, changes = each(lambda h: h / size, entries), each(lambda h: ratio(1 / size, h), entries)
-    totals = vector.total(jnp.sum, steps), vector.total(jnp.sum, changes)
-    new = Diagonal(steps, changes, *totals, jnp.ones_like(old.scale), jnp.bool_(True))
+    sums = each(lambda h: h / size, entries), each(lambda h: ratio(1 / size, h), entries)
+    totals = vector.sums(*sums)
+    steps, changes = (
+        each(partial(jnp.multiply, ratio(1.0, total)), part)
+        for part, total in zip(sums, totals, strict=True)
+    )
+    new = Diagonal(steps, changes, totals[0], totals[1], jnp.ones_like(old.scale), jnp.bool_(True))
     new = replace(new, scale=ratio(quadratic, dot(v, new.apply(v))))
     return choose(jnp.isfinite(totals[0] + totals[1] + new.scale), new, old)
 
@@ -93,33 +96,31 @@ def update(
     Nothing changes unless sᵀu > 0. `count` is that of the steps on the present oracle.
     """
     (step, change), (step_square, curvature, change_square) = pair, products
-    weight, is_used = ratio(1.0, curvature), curvature > 0
-    fading = jnp.where(is_used, 1 - 1 / (SPAN + count.astype(weight.dtype)), 1)
+    is_used = curvature > 0
+    fading = 1 - 1 / (SPAN + count.astype(curvature.dtype))
+    squares = jnp.stack([step_square, change_square + SLOPE_WEIGHT * subgradient[1]])
+    before = jnp.stack([old.step_total, old.change_total])
+    added = ratio(jnp.where(is_used, squares, 0), curvature)
+    totals = jnp.where(is_used, fading * before + added, before)
+    # The share of each new total that the old sum keeps, and what an entry of a square adds.
+    kept_share, worth = ratio(fading * before, totals), ratio(ratio(added, totals), squares)
 
-    def add(total: Array, square: Array) -> Array:
-        return fading * total + jnp.where(is_used, weight * jnp.where(is_used, square, 0), 0)
+    def mixed(at: int, shares: Vector, squares: Vector) -> Vector:
+        new = each(lambda old, square: kept_share[at] * old + worth[at] * square, shares, squares)
+        if free is not None:
+            # A pair says nothing of a held variable. It keeps its share, or gets an average one.
+            kept = each(lambda old: jnp.where(old > 0, old, 1 / vector.size(shares)), shares)
+            new = each(jnp.where, free, new, kept)
+        return vector.select(is_used, new, shares)
 
-    def unless_held(new: Vector, old: Vector, total: Scalar, old_total: Scalar) -> Vector:
-        """A pair says nothing of a held variable. It keeps its share, or gets an average one."""
-        if free is None:
-            return new
-        growth, average = ratio(total, old_total), total / vector.size(new)
-        kept = each(lambda old: jnp.where(old > 0, growth * old, average), old)
-        return each(lambda free, new, kept: jnp.where(free | ~is_used, new, kept), free, new, kept)
-
-    step_total = add(old.step_total, step_square)
-    change_total = add(old.change_total, change_square + SLOPE_WEIGHT * subgradient[1])
-    steps = each(lambda total, s: add(total, s * s), old.steps, step)
-    changes = each(
-        lambda total, u, g: add(total, u * u + SLOPE_WEIGHT * g * g),
-        *(old.changes, change, subgradient[0]),
-    )
     new = replace(
         old,
-        steps=unless_held(steps, old.steps, step_total, old.step_total),
-        changes=unless_held(changes, old.changes, change_total, old.change_total),
-        step_total=step_total,
-        change_total=change_total,
+        steps=mixed(0, old.steps, each(jnp.square, step)),
+        changes=mixed(
+            1, old.changes, each(lambda u, g: u * u + SLOPE_WEIGHT * g * g, change, subgradient[0])
+        ),
+        step_total=totals[0],
+        change_total=totals[1],
     )
     # The selection keeps the roots out of the product's kernel, where they are slow.
     scaled = each(lambda h, u: jnp.where(is_used, h * u, 0), new.entries(), change)

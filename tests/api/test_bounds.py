@@ -8,7 +8,7 @@ from scipy.optimize import linprog
 
 import lmbm_jax
 from lmbm_jax import Status
-from tests.solve.objectives import SIZE, START
+from tests.objectives import SIZE, START
 
 ROWS = 15
 calls = []

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import lmbm_jax
-from tests.solve.objectives import CENTRE, START, assert_same_run, hidden_abs
+from tests.objectives import CENTRE, START, assert_same_run, hidden_abs
 
 
 def test_a_stage_that_is_not_finite_costs_only_time():

@@ -11,7 +11,7 @@ import pytest
 from jax import lax
 
 import lmbm_jax
-from tests.solve.objectives import START, assert_same_run, bowl, shape
+from tests.objectives import START, assert_same_run, bowl, shape
 
 DATA = shape(squares=0.1, slope=[2, 2, 0, 0, 0, 0])
 

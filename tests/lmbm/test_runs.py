@@ -15,10 +15,10 @@ from lmbm_jax._bundle.line_search import FIRST_STEP
 from lmbm_jax._options import Options
 from lmbm_jax._status import Kind
 from lmbm_jax._task import Task
-from tests.bundle import textbook
-from tests.bundle.recording import SETTINGS, limits, runs, steps
-from tests.bundle.shadow import Shadow, free_of
-from tests.bundle.textbook import assert_close
+from tests.lmbm import textbook
+from tests.lmbm.recording import SETTINGS, limits, runs, steps
+from tests.lmbm.shadow import Shadow, free_of
+from tests.lmbm.textbook import assert_close
 
 UNBOUNDED = ["float64", "float32", "tight"]
 

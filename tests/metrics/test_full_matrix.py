@@ -13,7 +13,7 @@ import lmbm_jax
 from lmbm_jax import Status
 from lmbm_jax._problem.settings import FULL_MATRIX
 from lmbm_jax._status import Kind
-from tests.bundle import textbook
+from tests.lmbm import textbook
 
 SIZE = 6
 RANDOM = np.random.default_rng(0)

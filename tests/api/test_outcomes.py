@@ -9,7 +9,7 @@ import pytest
 
 import lmbm_jax
 from lmbm_jax import Status
-from tests.solve.objectives import CENTRE, SIZE, START, bowl, shape
+from tests.objectives import CENTRE, SIZE, START, bowl, shape
 
 
 @pytest.fixture(params=[True, False], ids=["smoothing", "plain"])

@@ -155,7 +155,7 @@ def test_a_solve_and_its_derivative_only_sum_a_few_numbers(kind):
 
 
 def test_two_processes_match_one():
-    example = Path(__file__).parents[1] / "examples" / "two_processes.py"
+    example = Path(__file__).parents[2] / "examples" / "two_processes.py"
     result = subprocess.run([sys.executable, example], capture_output=True, text=True, timeout=600)
     assert result.returncode == 0, result.stderr
     reports = re.findall(r"(.+): CONVERGED, f = (\S+), holds (\d+) of (\d+) rows", result.stdout)

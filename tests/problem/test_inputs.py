@@ -8,7 +8,7 @@ import pytest
 
 import lmbm_jax
 from lmbm_jax import Options, Status
-from tests.solve.objectives import CENTRE, SIZE, START, assert_same_run, bowl, shape
+from tests.objectives import CENTRE, SIZE, START, assert_same_run, bowl, shape
 
 
 def test_a_tree_keeps_its_other_leaves_and_each_dtype():

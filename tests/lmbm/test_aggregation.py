@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from lmbm_jax._lmbm.aggregation import minimize_on_simplex
-from tests.bundle.textbook import least_phi, phi
+from tests.lmbm.textbook import least_phi, phi
 
 solve = jax.jit(minimize_on_simplex)
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from lmbm_jax._status import Kind, Status
-from tests.bundle.recording import SIZE, SPOILED_AT, problem, record, runs
+from tests.lmbm.recording import SIZE, SPOILED_AT, problem, record, runs
 
 PRECISIONS = ["float64", "float32"]
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import lmbm_jax
-from tests.solve.objectives import hidden_abs
+from tests.objectives import hidden_abs
 
 
 class Trap(NamedTuple):

@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose
 import lmbm_jax
 from lmbm_jax._linalg import pairs, scaling, vector
 from lmbm_jax._problem.settings import LONG, MEMORY
-from tests.bundle import textbook
+from tests.lmbm import textbook
 
 YES = np.True_
 

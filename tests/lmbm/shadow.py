@@ -5,8 +5,8 @@ from collections import Counter
 import numpy as np
 
 from lmbm_jax._status import Kind
-from tests.bundle import textbook
-from tests.bundle.recording import MEMORY, SIZE
+from tests.lmbm import textbook
+from tests.lmbm.recording import MEMORY, SIZE
 
 
 def free_of(state):

@@ -21,8 +21,8 @@ from jax import lax
 
 import lmbm_jax
 from lmbm_jax._problem import programs
+from tests.objectives import CENTRE, START
 from tests.program import readings
-from tests.solve.objectives import CENTRE, START
 
 target = CENTRE
 

@@ -14,7 +14,7 @@ from lmbm_jax._run import by_hand
 from sklearn.linear_model import Lasso
 
 import lmbm_jax
-from tests.solve.objectives import assert_same_run
+from tests.objectives import assert_same_run
 
 RANDOM = np.random.default_rng(0)
 FEATURES, TARGETS, X0 = RANDOM.normal(size=(150, 77)), RANDOM.normal(size=150), np.zeros(77)

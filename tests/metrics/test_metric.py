@@ -8,8 +8,8 @@ from lmbm_jax._bundle import metric
 
 from lmbm_jax._linalg import pairs as memory
 from lmbm_jax._linalg import vector
-from tests.bundle import textbook
-from tests.bundle.textbook import assert_close
+from tests.lmbm import textbook
+from tests.lmbm.textbook import assert_close
 
 SIZE, CAPACITY, BFGS_SCALE, SR1_SCALE = 9, 4, 0.3, 2.0
 
