@@ -36,8 +36,8 @@ class Setup(NamedTuple):
 
 
 METHODS: dict[str, dict[str, Any]] = {
-    "full matrix": {"smoothing": False},
-    "limited memory": {"smoothing": False, "memory": 15},
+    "full matrix": {"smoothing": False, "metric": "full"},
+    "limited memory": {"smoothing": False, "metric": "limited"},
     "smoothing": {},
 }
 SETUPS = tuple(

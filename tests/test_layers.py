@@ -22,6 +22,8 @@ def test_imports_point_down_the_table():
     cells = re.findall(r"^\| (`.*?) \|", layout, re.MULTILINE)
     order = [name for cell in cells for name in re.findall(r"`(\w+)", cell)]
     pairs = set(imports())
-    assert ("_run", "_bundle") in pairs
+    assert ("_driver", "_lmbm") in pairs
     assert not {(user, used) for user, used in pairs if order.index(user) > order.index(used)}
-    assert not pairs & {("_smooth", "_bundle"), ("_smooth", "_program"), ("_bundle", "_program")}
+    # Neither the iteration nor a metric knows of programs, smoothing or constraints.
+    outer = {"_jaxpr", "_problem", "_continuation", "_penalty"}
+    assert not {used for user, used in pairs if user in ("_lmbm", "_metrics")} & outer

@@ -141,7 +141,7 @@ def _step(
 
     def oracle(point: Vector, best: Best) -> tuple[Value, Vector, Best]:
         x = point if terms.bound_weights is None else boxes.clip(task.box, point)
-        answer = kernels.own(_evaluate)(objective, x, terms.mu)
+        answer = kernels.own(_oracle_value)(objective, x, terms.mu)
         return kernels.shared(_answer)(task, terms, point, x, *answer, best)
 
     # A Newton direction depends on f.
@@ -187,7 +187,7 @@ def _hessian(objective: Objective, mu: PerSite | None, x: Vector) -> Operator:
     return objective.curvature(x, mu)
 
 
-def _evaluate(objective: Objective, x: Vector, mu: PerSite | None) -> tuple[Value, Vector]:
+def _oracle_value(objective: Objective, x: Vector, mu: PerSite | None) -> tuple[Value, Vector]:
     return objective.exact(x) if mu is None else objective.smoothed(x, mu)
 
 

@@ -79,6 +79,9 @@ def update(old: Full, step: Step, epsilon: float) -> Full:
     growth = jnp.where(use & ~is_null, growth, 1)
     # u is taken from ξ̃, which gave the direction, so that a null step always meets (16).
     p, q = matmul(jnp.stack([step.query.aggregate[0], step.subgradient[0]]), metric.factor)
+    # After a change of the oracle, the decrease of the last steps says nothing, and θ starts at 1.
+    is_resumed = (step.kind == Kind.RESTART) & jnp.any(old.slopes > 0)
+    decrease = jnp.where(is_resumed, jnp.sum(q * q), decrease)
     factor = updated(metric.factor, t * step.direction.vector[0], -t * p, q - p, growth, use)
     return Full(factor, metric.unit, metric.slopes, decrease)
 

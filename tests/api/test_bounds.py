@@ -37,16 +37,29 @@ def least(lower, upper, matrix, observed, cost):
     return linprog(np.r_[cost, np.ones(ROWS)], rows, sides, bounds=bounds).fun + 20
 
 
-@pytest.fixture(scope="module", params=[True, False], ids=["smoothing", "plain"])
-def smoothing(request):
-    return request.param
+WAYS = [(True, "auto"), (False, "full"), (False, "limited")]
+SLOW_WAYS = [(True, "limited"), (True, "full"), (True, "newton")]
+
+
+@pytest.fixture(
+    scope="module",
+    params=[*WAYS, *(pytest.param(way, marks=pytest.mark.slow) for way in SLOW_WAYS)],
+    ids=lambda way: f"{'smoothing' if way[0] else 'plain'}-{way[1]}",
+)
+def way(request):
+    return dict(zip(("smoothing", "metric"), request.param, strict=True))
 
 
 @pytest.fixture(scope="module")
-def traced(smoothing):
+def smoothing(way):
+    return way["smoothing"]
+
+
+@pytest.fixture(scope="module")
+def traced(way):
     @jax.jit
     def solve(x0, bounds, data, budget):
-        settings = {"smoothing": smoothing, "max_evaluations": budget, "has_aux": True}
+        settings = way | {"max_evaluations": budget, "has_aux": True}
         return lmbm_jax.solve(fit, x0, data, bounds=bounds, **settings)
 
     return solve
@@ -99,7 +112,7 @@ def test_every_budget_is_kept_and_no_better_point_is_lost(run, smoothing):
     for budget in range(1, 70):
         solution = run(START, -5, 5, data, budget)
         assert solution.status is Status.MAX_EVALUATIONS and solution.nfev == budget
-        # A smoothed copy tells nothing about f itself.
+        # A smoothed objective tells nothing about f itself.
         seen = [value_at(x, *data) for x in (calls[:1] if smoothing else calls)]
         assert solution.fun <= min(seen) * (1 + 1e-14)
 

@@ -31,9 +31,7 @@ def test_every_promise_holds(setup):
 def test_no_false_status_in_random_units(setup):
     _, statuses, faults = zip(*units.trials(range(30), seed=0, setups=[setup]), strict=True)
     assert not sum(faults, [])
-    # In float32, two in five runs with limited memory succeed, and rounding decides which.
-    least = {"full matrix": 27, "smoothing": 10, "limited memory": 4}
-    assert statuses.count(Status.CONVERGED) >= least[setup.method]
+    assert statuses.count(Status.CONVERGED) >= (27 if setup.method == "full matrix" else 10)
 
 
 def test_no_false_status_with_constraints_in_random_units():
@@ -54,11 +52,12 @@ def test_a_numpy_function_is_not_called_where_a_step_has_overflowed():
     assert not faults
 
 
-def test_a_fall_from_a_plateau_does_not_loosen_the_test_of_optimality():
+@pytest.mark.parametrize("metric", ["limited", "full"])
+def test_a_fall_from_a_plateau_does_not_loosen_the_test_of_optimality(metric):
     def f(x):
         return jnp.where(jnp.all(x == 0), 1e37, jnp.abs(x - 1000).sum() + 1)
 
-    solution = lmbm_jax.solve(f, np.zeros(3, np.float32), smoothing=False)
+    solution = lmbm_jax.solve(f, np.zeros(3, np.float32), smoothing=False, metric=metric)
     np.testing.assert_allclose(solution.x, 1000, rtol=1e-4)
 
 
@@ -116,11 +115,11 @@ def test_without_jit_no_operation_makes_a_nan():
     assert solution.fun == pytest.approx(float(distance(solution.x))) and solution.fun < 2
 
 
-@pytest.mark.parametrize("memory", [None, 2])
-def test_nor_does_any_of_the_bundle_engine(memory):
-    settings = {"smoothing": False, "memory": memory, "bounds": (-1, None), "max_evaluations": 12}
+@pytest.mark.parametrize("metric", ["full", "limited"])
+def test_nor_does_any_on_f_as_written(metric):
+    settings = {"smoothing": False, "metric": metric, "memory": 2, "bounds": (-1, None)}
     with jax.disable_jit(), jax.debug_nans(True):
-        solution = lmbm_jax.solve(distance, np.zeros(3), **settings)
+        solution = lmbm_jax.solve(distance, np.zeros(3), max_evaluations=12, **settings)
     assert solution.nfev == 12 and solution.fun < distance(np.zeros(3))
 
 

@@ -8,7 +8,10 @@ from jax.nn import relu
 
 import lmbm_jax
 
-both_ways = pytest.mark.parametrize("smoothing", [True, False], ids=["smoothing", "plain"])
+each_way = pytest.mark.parametrize(
+    ("smoothing", "metric"),
+    [(True, "auto"), (False, "full"), pytest.param(False, "limited", marks=pytest.mark.slow)],
+)
 PULL = np.array([3.0, 4.0])
 
 
@@ -34,20 +37,20 @@ MINIMIZER = {
 }
 
 
-@both_ways
+@each_way
 @pytest.mark.parametrize("start", [0, 1e-20])
-def test_norms_from_zeros_and_from_tiny_numbers(smoothing, start):
+def test_norms_from_zeros_and_from_tiny_numbers(smoothing, metric, start):
     with jax.enable_x64(False):
         x0 = dict.fromkeys(MINIMIZER, jnp.full(2, start, jnp.float32))
-        solution = lmbm_jax.solve(kinked, x0, smoothing=smoothing)
+        solution = lmbm_jax.solve(kinked, x0, smoothing=smoothing, metric=metric)
         assert solution.fun == pytest.approx(float(kinked(MINIMIZER)), rel=1e-4)
     assert solution.success or not smoothing
     for name, expected in MINIMIZER.items():
         np.testing.assert_allclose(solution.x[name], expected, atol=5e-2)
 
 
-@both_ways
-def test_total_variation_as_everyone_first_writes_it(smoothing):
+@each_way
+def test_total_variation_as_everyone_first_writes_it(smoothing, metric):
     import cvxpy
 
     noisy = np.random.default_rng(0).random((4, 4))
@@ -60,7 +63,7 @@ def test_total_variation_as_everyone_first_writes_it(smoothing):
     x = cvxpy.Variable((4, 4))
     slopes = cvxpy.vstack([cvxpy.vec(forward @ x, "C"), cvxpy.vec(x @ forward.T, "C")])
     goal = cvxpy.sum_squares(x - noisy) / 2 + 0.1 * cvxpy.sum(cvxpy.norm(slopes, axis=0))
-    solution = lmbm_jax.solve(f, noisy, smoothing=smoothing)
+    solution = lmbm_jax.solve(f, noisy, smoothing=smoothing, metric=metric)
     assert solution.fun == pytest.approx(cvxpy.Problem(cvxpy.Minimize(goal)).solve(), rel=1e-5)
     assert solution.success or not smoothing
 
@@ -69,10 +72,10 @@ def two_halves(x, bend):
     return relu(x) - relu(-x) + bend * x**2 + 1
 
 
-@both_ways
-def test_a_zero_from_jax_grad_is_not_taken_for_a_minimum(smoothing):
+@each_way
+def test_a_zero_from_jax_grad_is_not_taken_for_a_minimum(smoothing, metric):
     assert jax.grad(two_halves)(0.0, 0.5) == 0
-    solution = lmbm_jax.solve(two_halves, 0.0, 0.5, smoothing=smoothing)
+    solution = lmbm_jax.solve(two_halves, 0.0, 0.5, smoothing=smoothing, metric=metric)
     assert solution.success and solution.x == pytest.approx(-1, abs=1e-3)
-    line = lmbm_jax.solve(two_halves, 0.0, 0.0, smoothing=smoothing)
+    line = lmbm_jax.solve(two_halves, 0.0, 0.0, smoothing=smoothing, metric=metric)
     assert line.status is lmbm_jax.Status.UNBOUNDED

@@ -64,13 +64,17 @@ WAYS = {
     "half hidden": (half_hidden, {}, 20),
     "jac": (jax.value_and_grad(visible), {"jac": True}, 20),
 }
+QUICK = [("half hidden", "auto"), ("jac", "full"), ("jac", "limited")]
+SLOW = [("visible", metric) for metric in ("auto", "limited", "newton")]
+SLOW += [("half hidden", metric) for metric in ("limited", "full", "newton")] + [("jac", "newton")]
 
 
 @pytest.mark.parametrize(
-    "way", [pytest.param(way, marks=[pytest.mark.slow] * (way == "visible")) for way in WAYS]
+    ("way", "metric"), [*QUICK, *(pytest.param(*case, marks=pytest.mark.slow) for case in SLOW)]
 )
-def test_success_has_its_digits(dtype, way):
+def test_success_has_its_digits(dtype, way, metric):
     f, settings, size = WAYS[way]
+    settings = settings | {"metric": metric}
     wanted, successes = 1e-5 if dtype is np.float64 else 1e-3, 0
     for trap in TRAPS:
         for squares in (0, 1) if size < 100 else (0,):
@@ -90,11 +94,12 @@ def test_success_has_its_digits(dtype, way):
     assert successes >= 5
 
 
-def test_no_success_while_x_is_still_growing():
+@pytest.mark.parametrize("metric", ["limited", "full"])
+def test_no_success_while_x_is_still_growing(metric):
     """Beside the barrier x is so small that a step of its own size gains next to nothing."""
 
     def barrier(x):
         return jnp.where(x > 0, 1e-3 / x, jnp.inf) + jnp.abs(x - 1000) + 1
 
-    solution = lmbm_jax.solve(barrier, jnp.float32(1e-6), smoothing=False)
+    solution = lmbm_jax.solve(barrier, jnp.float32(1e-6), smoothing=False, metric=metric)
     assert solution.fun < 1.001

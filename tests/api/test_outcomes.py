@@ -1,4 +1,4 @@
-"""Each way for a run to end, in both precisions, with smoothing and without."""
+"""Each way for a run to end, in both precisions, with smoothing and without, in each metric."""
 
 import functools
 
@@ -11,17 +11,29 @@ import lmbm_jax
 from lmbm_jax import Status
 from tests.objectives import CENTRE, SIZE, START, bowl, shape
 
+# The default, and f as written in both quasi-Newton metrics.
+WAYS = [(True, "auto"), (False, "limited"), (False, "full")]
+SLOW_WAYS = [(True, "limited"), (True, "full"), (True, "newton")]
 
-@pytest.fixture(params=[True, False], ids=["smoothing", "plain"])
-def smoothing(request):
-    return request.param
+
+@pytest.fixture(
+    params=[*WAYS, *(pytest.param(way, marks=pytest.mark.slow) for way in SLOW_WAYS)],
+    ids=lambda way: f"{'smoothing' if way[0] else 'plain'}-{way[1]}",
+)
+def way(request):
+    return dict(zip(("smoothing", "metric"), request.param, strict=True))
 
 
 @pytest.fixture
-def run(dtype, smoothing):
+def smoothing(way):
+    return way["smoothing"]
+
+
+@pytest.fixture
+def run(dtype, way):
     def run(x0=START, settings=None, **changes):
         data, x0 = shape(dtype, **changes), np.asarray(x0, dtype)
-        solution = lmbm_jax.solve(bowl, x0, (data,), smoothing=smoothing, **settings or {})
+        solution = lmbm_jax.solve(bowl, x0, (data,), **way, **settings or {})
         assert solution.x.dtype == solution.fun.dtype == dtype
         return solution
 
@@ -59,7 +71,7 @@ def test_units_change_neither_the_minimizer_nor_the_work(
     scaled = run(x0 * unit, scale=scale, shift=scale, unit=unit, squares=0.1)
     assert scaled.success
     assert_near(scaled.x / unit, CENTRE)
-    assert 1 / 3 < scaled.nfev / run(x0, squares=0.1).nfev < 3
+    assert 1 / 2 < scaled.nfev / run(x0, squares=0.1).nfev < 2
 
 
 @pytest.mark.parametrize(
@@ -104,10 +116,10 @@ def test_tol_zero_goes_on_until_no_step_helps(run, dtype):
     assert solution.fun - 1 <= 1000 * np.finfo(dtype).eps
 
 
-def test_a_loose_tol_is_met_and_saves_stages(run, smoothing):
+def test_a_loose_tol_is_met_and_saves_work(run):
     loose, tight = (run(settings={"tol": tol}, squares=0.1) for tol in (1e-1, None))
     assert loose.success and loose.fun - 1 <= 0.1
-    assert loose.nfev < tight.nfev or not smoothing
+    assert loose.nfev < tight.nfev
 
 
 def test_a_warm_start_is_kept(run):
@@ -143,7 +155,7 @@ def test_a_solution_prints_as_a_few_lines():
 
 
 @pytest.mark.slow
-def test_lanes_finish_on_their_own(capfd):
+def test_the_elements_of_a_batch_finish_on_their_own(capfd):
     starts, budgets = np.stack([START, START, START * np.nan, CENTRE]), np.array([999, 20, 99, 999])
 
     def solve(x0, budget):
@@ -151,9 +163,9 @@ def test_lanes_finish_on_their_own(capfd):
 
     batch = jax.vmap(solve)(starts, budgets)
     reasons = [message.split(".")[0] for message in batch.message]
-    for lane, alone in enumerate(map(solve, starts, budgets)):
-        assert batch.status[lane] == int(alone.status)
-        assert reasons[lane] == alone.message.split(".")[0]
-        assert batch.nfev[lane] == pytest.approx(int(alone.nfev), rel=0.2)
-        np.testing.assert_allclose(batch.x[lane], alone.x, atol=1e-6)
+    for at, alone in enumerate(map(solve, starts, budgets)):
+        assert batch.status[at] == int(alone.status)
+        assert reasons[at] == alone.message.split(".")[0]
+        assert batch.nfev[at] == pytest.approx(int(alone.nfev), rel=0.2)
+        np.testing.assert_allclose(batch.x[at], alone.x, atol=1e-6)
     assert len(set(reasons)) == 3 and capfd.readouterr() == ("", "")

@@ -9,11 +9,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from lmbm_jax._run.driver import Driver
 from matplotlib.figure import Figure
 
 import lmbm_jax
-from lmbm_jax import Status, _watching, plot_history
+from lmbm_jax import Status, plot_history
+from lmbm_jax._api import watching
+from lmbm_jax._driver.driver import Driver
 
 RNG = np.random.default_rng(0)
 MATRIX, TARGETS = RNG.normal(size=(30, 4)), RNG.normal(size=30)
@@ -56,7 +57,7 @@ def test_the_history_holds_the_true_objective_that_the_callback_sees(smoothing):
     assert all(each.x["tag"] == 7 for each in seen)
     true = np.array([deviation(each.x) for each in seen])
     np.testing.assert_allclose([each.fun for each in seen], true, rtol=1e-13)
-    # Where a step ends a stage, the callback sees the start of the next one.
+    # Where a step ends a subproblem, the callback sees the start of the next one.
     within = np.array([each.nfev for each in seen]) == np.asarray(history.nfev)[steps]
     np.testing.assert_allclose(np.asarray(history.fun)[steps][within], true[within], rtol=1e-13)
     assert within.mean() > 0.8 and history.fun[0] == pytest.approx(float(deviation(START)))
@@ -155,16 +156,16 @@ def test_the_bar_shows_the_objective_and_changes_nothing(callback, capsys):
 
 def test_looks_are_paced_by_the_clock(monkeypatch):
     now = [0.0]
-    monkeypatch.setattr(_watching, "time", types.SimpleNamespace(perf_counter=lambda: now[0]))
+    monkeypatch.setattr(watching, "time", types.SimpleNamespace(perf_counter=lambda: now[0]))
     for cost in (1e-6, 1e-3, 5.0):  # seconds for an evaluation
-        watcher, stride, pieces = _watching.Watcher(None, False), 1, []
+        watcher, stride, pieces = watching.Watcher(None, False), 1, []
         watcher.open(10**9)
         for _ in range(12):
             stride = watcher.stride()
             now[0] += stride * cost
             pieces.append(stride * cost)
-        assert max(pieces[1:]) == pytest.approx(max(_watching.INTERVAL, cost), rel=0.05)
-        assert pieces[0] <= max(_watching.INTERVAL, cost)
+        assert max(pieces[1:]) == pytest.approx(max(watching.INTERVAL, cost), rel=0.05)
+        assert pieces[0] <= max(watching.INTERVAL, cost)
 
 
 def test_the_program_calls_the_host_only_if_watched():
@@ -198,16 +199,16 @@ def test_an_interrupt_ends_the_run_at_the_next_piece(monkeypatch, capsys):
     assert capsys.readouterr().err.endswith("\n")  # the bar was closed
 
 
-def test_the_plot_marks_steps_and_stages():
+def test_the_plot_marks_steps_and_subproblems():
     runs = {"paper": recorded(False), "smoothed": recorded()}
     axes = plot_history(runs, minimum=1.0, ax=Figure().subplots())
     legend = [text.get_text() for text in axes.get_legend().get_texts()]
-    assert legend == ["paper", "smoothed", "serious step", "null step", "new stage"]
+    assert legend == ["paper", "smoothed", "serious step", "null step", "new subproblem"]
     lines = {line.get_label(): line for line in reversed(axes.lines)}
     paper, smoothed = (jax.device_get(run.history) for run in runs.values())
     np.testing.assert_allclose(lines["smoothed"].get_ydata(), smoothed.fun - 1)
     np.testing.assert_array_equal(lines["_null step"].get_xdata(), paper.nfev[paper.null])
-    assert len(lines["_new stage"].get_xdata()) == len(set(smoothed.smoothing))
+    assert len(lines["_new subproblem"].get_xdata()) == len(set(smoothed.smoothing))
 
 
 def test_the_plot_of_a_batch_leaves_out_the_padding():

@@ -1,4 +1,4 @@
-"""Outside `jit`, a run of more than a few variables is compiled and called in pieces."""
+"""Outside `jit`, a run of more than a few variables is a Python loop over compiled kernels."""
 
 import os
 import re
@@ -10,10 +10,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from lmbm_jax._run import by_hand
 from sklearn.linear_model import Lasso
 
 import lmbm_jax
+from lmbm_jax._driver import driver
 from tests.objectives import assert_same_run
 
 RANDOM = np.random.default_rng(0)
@@ -28,23 +28,24 @@ def compiled_by(call, caplog):
     caplog.clear()
     with jax.log_compiles():
         result = call()
-    return result, set(re.findall(r"Compiling jit\((\w+)\)", caplog.text))
+    return result, sorted(re.findall(r"Compiling jit\((\w+)\)", caplog.text))
 
 
-def test_each_piece_is_compiled_once_and_only_when_needed(caplog):
+def test_each_kernel_is_compiled_once_and_only_when_needed(caplog):
     def other(x):
         return jnp.sum(jnp.cosh(FEATURES @ x - TARGETS)) + jnp.abs(x).sum() + jnp.abs(x).max()
 
     jax.clear_caches()
     _, first = compiled_by(lambda: lmbm_jax.solve(lasso, X0, max_evaluations=30), caplog)
-    assert {"_steps", "take", "decide", "pin"} <= first and not {"prepared", "bundle"} & first
+    assert {"take_steps", "_evaluate", "_decide", "_polish"} <= set(first)
+    assert first.count("take_steps") == 1  # with no Newton steps
     solution, second = compiled_by(lambda: lmbm_jax.solve(lasso, X0), caplog)
-    assert solution.nhev > 0 and second == {"prepared"}
+    assert solution.nhev > 0 and second == ["take_steps"]
     again, third = compiled_by(lambda: lmbm_jax.solve(lasso, X0), caplog)
     assert not third
     assert_same_run(again, solution)
     _, edited = compiled_by(lambda: lmbm_jax.solve(other, X0, max_evaluations=30), caplog)
-    assert edited == {"_steps", "take", "pin"}
+    assert edited == ["_evaluate", "_polish", "take_steps"]
 
     expected = Lasso(5 / len(TARGETS), fit_intercept=False, tol=1e-12).fit(FEATURES, TARGETS).coef_
     assert solution.success and solution.fun == pytest.approx(float(lasso(expected)), rel=1e-6)
@@ -52,7 +53,7 @@ def test_each_piece_is_compiled_once_and_only_when_needed(caplog):
 
 @pytest.fixture
 def as_if_costly(monkeypatch):
-    monkeypatch.setattr(by_hand, "COSTLY", 0)
+    monkeypatch.setattr(driver, "COSTLY", 0)
 
 
 def test_a_costly_objective_is_edited_without_compiling_a_step(caplog):
@@ -67,26 +68,26 @@ def test_a_costly_objective_is_edited_without_compiling_a_step(caplog):
     assert solution.success
     assert solution.fun == pytest.approx(float(fit(expected, jnp.square)), rel=1e-4)
     edited = partial(lmbm_jax.solve, partial(fit, loss=jnp.cosh), X0, max_evaluations=30)
-    assert compiled_by(edited, caplog)[1] == {"_smoothed", "take", "pin"}
+    assert compiled_by(edited, caplog)[1] == ["_evaluate", "_oracle_value"]
 
 
-def test_a_long_dialogue_hands_over_at_the_same_step_however_it_is_paused(
+def test_python_hands_over_to_compiled_steps_at_the_same_step_however_it_is_paused(
     as_if_costly, monkeypatch
 ):
-    monkeypatch.setattr(by_hand, "TURNS", 40)
+    monkeypatch.setattr(driver, "PYTHON_EVALUATIONS", 40)
     whole = lmbm_jax.solve(lasso, X0)
     assert whole.success and whole.nfev > 80
     assert_same_run(lmbm_jax.solve(lasso, X0, callback=lambda x: None), whole)
 
 
 @pytest.mark.parametrize("budget", [7, 8, 9, 12, 20])
-def test_a_dialogue_keeps_to_its_budget(as_if_costly, budget):
+def test_ask_and_tell_keeps_to_its_budget(as_if_costly, budget):
     solution = lmbm_jax.solve(lasso, X0, max_evaluations=budget)
     assert solution.nfev <= budget and solution.fun < lasso(X0)
 
 
 @pytest.mark.slow
-def test_a_dialogue_takes_constraints_and_bounds(as_if_costly):
+def test_ask_and_tell_takes_constraints_and_bounds(as_if_costly):
     target, budget = np.array([0.9, 0.6, -0.2]), lmbm_jax.Constraint(jnp.sum, 1, 1)
     solution = lmbm_jax.solve(
         lambda x: jnp.sum((x - target) ** 2), np.zeros(3), bounds=(0, None), constraints=budget
@@ -95,13 +96,13 @@ def test_a_dialogue_takes_constraints_and_bounds(as_if_costly):
     np.testing.assert_allclose(solution.x, [0.65, 0.35, 0], atol=1e-3)
 
 
-@pytest.fixture(params=["loop", "dialogue"])
+@pytest.fixture(params=["loop", "ask and tell"])
 def either_way(request):
-    if request.param == "dialogue":
+    if request.param == "ask and tell":
         request.getfixturevalue("as_if_costly")
 
 
-def test_stepping_by_hand_equals_solve(either_way):
+def test_stepping_equals_solve(either_way):
     state = lmbm_jax.init(lasso, X0)
     while state.running:
         state = lmbm_jax.step(state)
@@ -123,7 +124,7 @@ def test_the_steps_are_those_under_jit(either_way, bounds):
 
 
 @pytest.mark.slow
-def test_a_second_process_finds_every_piece_in_the_persistent_cache(tmp_path):
+def test_a_second_process_finds_every_kernel_in_the_persistent_cache(tmp_path):
     script = """
 import jax, jax.numpy as jnp, lmbm_jax
 jax.monitoring.register_event_listener(lambda event, **_: print(event))

@@ -1,4 +1,6 @@
-"""The form that is chosen for a program, against the dense Hessian of its smoothed copy."""
+"""The preconditioner that a program gets, against the dense Hessian of its smoothed objective."""
+
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -7,9 +9,9 @@ import pytest
 from jax.experimental import sparse
 
 import lmbm_jax
-from lmbm_jax._metrics.preconditioners import Banded, Dense, Diagonal
+from lmbm_jax._metrics.preconditioners import Banded, Dense, Equilibration
 from lmbm_jax._problem import settings
-from lmbm_jax._problem.objective import OnPicture
+from lmbm_jax._problem.objective import Hinted, Hints
 from lmbm_jax._problem.problem import prepare
 from lmbm_jax._problem.structure import structure_of
 
@@ -53,14 +55,14 @@ def test_a_band_is_found_and_holds_the_whole_hessian(name):
     f, best = BANDED[name]
     x = np.random.default_rng(1).normal(size=SIZE)
     objective = objective_of(f, x)
-    form = structure_of(objective).form
-    assert isinstance(form, Banded) and best <= form.half_width <= 2 * best
+    banded = structure_of(objective).preconditioner
+    assert isinstance(banded, Banded) and best <= banded.half_width <= 2 * best
 
-    widths = jnp.ones(objective.sites)
-    hessian = jax.jit(jax.jacfwd(lambda x: objective.smoothed((x,), widths)[1][0]))(x)
-    places = np.arange(SIZE) if form.places is None else form.places
+    mu = jnp.ones(objective.sites)
+    hessian = jax.jit(jax.jacfwd(lambda x: objective.smoothed((x,), mu)[1][0]))(x)
+    places = np.arange(SIZE) if banded.places is None else banded.places
     rows, columns = np.nonzero(hessian)
-    assert np.abs(places[rows] - places[columns]).max() == form.half_width
+    assert np.abs(places[rows] - places[columns]).max() == banded.half_width
 
 
 @pytest.mark.parametrize(
@@ -68,23 +70,25 @@ def test_a_band_is_found_and_holds_the_whole_hessian(name):
     [
         (lambda x: jnp.abs(MATRIX @ x).sum(), SIZE, Dense),
         (lambda x: bends(x) + jnp.abs(x.sum()), SIZE, Dense),
-        (lambda x: bends(x) + jnp.abs(x.sum()), 10_000, Diagonal),
-        (lambda x: jnp.abs(jnp.fft.rfft(x)).sum(), 10_000, Diagonal),
+        (lambda x: bends(x) + jnp.abs(x.sum()), 10_000, Equilibration),
+        (lambda x: jnp.abs(jnp.fft.rfft(x)).sum(), 10_000, Equilibration),
         (bends, 300_000, Banded),
     ],
 )
-def test_the_form_suits_the_size(f, size, kind):
-    assert isinstance(structure_of(objective_of(f, np.ones(size))).form, kind)
+def test_the_preconditioner_suits_the_size(f, size, kind):
+    assert isinstance(structure_of(objective_of(f, np.ones(size))).preconditioner, kind)
 
 
-@pytest.mark.parametrize("side, kind", [(32, Dense), (33, Diagonal)])
-def test_a_picture_gets_a_dense_matrix_only_while_that_takes_fewer_products(side, kind):
-    class Spectrum(OnPicture):
+@pytest.mark.parametrize("side, kind", [(32, Dense), (33, Equilibration)])
+def test_a_hint_limits_the_size_of_a_dense_matrix(side, kind):
+    class Spectrum(Hinted):
+        hints: ClassVar[Hints] = Hints(max_dense=1024)
+
         def __call__(self, image):
             return jnp.abs(jnp.fft.fft2(image)).sum()
 
     objective = lmbm_jax.init(Spectrum(), np.ones((side, side)))._problem.objective
-    assert isinstance(structure_of(objective).form, kind)
+    assert isinstance(structure_of(objective).preconditioner, kind)
 
 
 def test_the_shares_add_up_to_the_duality_gap():
@@ -93,15 +97,15 @@ def test_the_shares_add_up_to_the_duality_gap():
     def f(x):
         return weights[0] * jnp.abs(x[:3]).sum() + weights[1] * jnp.abs(x[3:]).sum()
 
-    x, width = np.array([0.0, 0.3, -2.0, 0.01, -0.2]), 0.1
-    gaps = objective_of(f, x).shares((jnp.asarray(x),), jnp.full(2, width))[0]
+    x, mu = np.array([0.0, 0.3, -2.0, 0.01, -0.2]), 0.1
+    gaps = objective_of(f, x).shares((jnp.asarray(x),), jnp.full(2, mu))[0]
     for gap, weight, z in zip(np.sort(gaps), weights, (x[:3], x[3:]), strict=True):
-        exact = weight * np.sum(np.abs(z) - z * z / np.hypot(z, width))
+        exact = weight * np.sum(np.abs(z) - z * z / np.hypot(z, mu))
         assert exact <= gap <= 2 * exact
 
 
 def test_the_curvature_of_a_newton_step_is_the_wider_one():
-    z, width = np.array([0.0, 0.1, -3.0, 100.0]), 0.2
+    z, mu = np.array([0.0, 0.1, -3.0, 100.0]), 0.2
     objective = objective_of(lambda x: jnp.abs(x).sum(), z)
-    (product,) = objective.curvature((jnp.asarray(z),), jnp.array([width]))((jnp.ones(4),))
-    np.testing.assert_allclose(product, width / (z**2 + width**2))
+    (product,) = objective.curvature((jnp.asarray(z),), jnp.array([mu]))((jnp.ones(4),))
+    np.testing.assert_allclose(product, mu / (z**2 + mu**2))
