@@ -1,4 +1,4 @@
-"""Reading a traced objective: where its kinks are, true subgradients there, and smoothed copies."""
+"""A traced objective is analysed for its kinks, its subgradients and its smoothed objective."""
 
 from lmbm_jax._jaxpr.program import Program, read
 

@@ -4,7 +4,7 @@ If p(b) = q(b), then where(a > b, p(a), q(a)) = p(max(a, b)) + q(min(a, b)) − 
 kink left is that of the maximum. Either of a and b may be the one that moves with x.
 
 Whether the branches meet is tested in NumPy, so that a pass holds whatever the data. Random numbers
-can vouch for an analytic formula, but would miss a rare case such as `label == 1`. So a value that
+can verify an analytic formula, but would miss a rare case such as `label == 1`. So a value that
 switches with the data is an unknown of its own, and unknown tests take every combination of truths.
 """
 
@@ -25,7 +25,7 @@ from lmbm_jax._jaxpr.rewriting import Rule, build, build_pair, same_as, with_inp
 
 _SAMPLES = 256
 _TESTS = 8  # the most unknown tests in a `where`; each doubles the samples
-_NODES = 96  # the most operations of a `where` that are looked into
+_NODES = 96  # the most operations of a `where` that are examined
 _REACH = 4  # the most operations between a product and a sign or mask in one of its factors
 
 _NOISE = 2 * np.finfo(float).eps
@@ -254,7 +254,7 @@ class _Where:
         self.levels = [level for level in levels if 0 < level < np.inf]
         self.random = np.random.default_rng(0)
         self.draws: dict[Node, np.ndarray] = {}
-        self.is_shaky = False  # whether each operation is given a rounding error
+        self.is_perturbed = False  # whether each operation is given a rounding error
 
     def _is_unknown(self, node: Node) -> bool:
         """Whether the node switches, and on something other than where a is."""
@@ -303,7 +303,7 @@ class _Where:
                 inputs = [self._sample(each, side, known) for each in node.inputs]
                 extra = [float(node.params["y"])] if node.name == "integer_pow" else []
                 known[node] = _NUMPY[node.name](*inputs, *extra)
-                if self.is_shaky and node.has(jnp.floating):
+                if self.is_perturbed and node.has(jnp.floating):
                     known[node] = known[node] * self.random.normal(1, _NOISE, self.samples)
         return known[node]
 
@@ -318,10 +318,10 @@ class _Where:
 
     def _rounding(self, b: np.ndarray, at: np.ndarray) -> np.ndarray:
         """How far rounding can move the branches. Where terms cancel, their size does not tell."""
-        self.is_shaky = True
-        shaken = np.array([[self._value(side, b) for side in self.sides] for _ in range(4)])
-        self.is_shaky = False
-        return np.nan_to_num(np.abs(shaken - at), posinf=0).max(axis=0).sum(axis=0)
+        self.is_perturbed = True
+        perturbed = np.array([[self._value(side, b) for side in self.sides] for _ in range(4)])
+        self.is_perturbed = False
+        return np.nan_to_num(np.abs(perturbed - at), posinf=0).max(axis=0).sum(axis=0)
 
     def branches_meet(self) -> bool:
         if len(self.tests) > _TESTS:
@@ -369,7 +369,7 @@ class _Where:
 
         return rebuild(self.node)
 
-    def _past_gaps(self, kinked: Node, flat: Node, side: int) -> Node:
+    def _with_nans(self, kinked: Node, flat: Node, side: int) -> Node:
         """NaN in a or b fails the test, and so may pick the branch that ignores it."""
         if self.comparison.holds(side) != self.comparison.negated:
             return kinked
@@ -387,9 +387,9 @@ class _Where:
         above, below = self._rebuild(1, upper), self._rebuild(-1, lower)
         # A branch that ignores a is the meeting value itself.
         if below is self._rebuild(-1, upper):
-            return same_as(self._past_gaps(above, below, -1))
+            return same_as(self._with_nans(above, below, -1))
         if above is self._rebuild(1, lower):
-            return same_as(self._past_gaps(below, above, 1))
+            return same_as(self._with_nans(below, above, 1))
         b = build("add", jnp.add, a, self.b, _filled(a, 0.0))
         meeting = min((self._rebuild(side, b) for side in self.sides), key=_new_nodes)
         return Rule((above, below, meeting), _join)

@@ -16,13 +16,13 @@ from lmbm_jax._jaxpr.recent import Recent
 _SCALES = (1e-3, 0.1, 1.0, 3.0, 10.0, 1e3)
 _ENTRIES = 64  # small inputs are drawn again until this many entries have been tried per scale
 
-_verdicts: Recent[Hashable, bool] = Recent(64)  # each takes a compilation
+_matches: Recent[Hashable, bool] = Recent(64)  # each takes a compilation
 
 
 def rule_matches_body(equation: core.JaxprEqn, moving: list[bool]) -> bool:
     """Compare the two derivatives in the moving inputs at random points, where both are finite."""
     key = equation_key(equation), tuple(moving)
-    return _verdicts.get(key, lambda: _compare(equation, moving))
+    return _matches.get(key, lambda: _compare(equation, moving))
 
 
 def _compare(equation: core.JaxprEqn, moving: list[bool]) -> bool:
@@ -49,12 +49,12 @@ def _compare(equation: core.JaxprEqn, moving: list[bool]) -> bool:
     avals: list[Any] = [atom.aval for atom in equation.invars]
     moved = [aval for aval, moves in zip(avals, moving, strict=True) if moves]
     random = np.random.default_rng(0)
-    rounds = -(-_ENTRIES // max(1, *(aval.size for aval in moved)))
+    repeats = -(-_ENTRIES // max(1, *(aval.size for aval in moved)))
     compared = 0
     try:
         with jax.core.eval_context(), jax.debug_nans(False), jax.debug_infs(False):
             compiled = jax.jit(slopes)
-            for scale in _SCALES * rounds:
+            for scale in _SCALES * repeats:
                 for signed in (True, False):
                     point = [_draw(random, aval, scale, signed) for aval in avals]
                     directions = [_draw(random, aval, 1.0, True) for aval in moved]

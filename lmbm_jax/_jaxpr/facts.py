@@ -122,7 +122,7 @@ def _stays_finite(node: Node, is_polynomial: bool) -> bool:
     A pole does not count, unless x can move some way and stay on it.
     """
     if node.name == "select_n" and node.inputs[0].facts.varies:
-        # A gap in the data must fix the test, or else spoil every branch.
+        # A missing value in the data must fix the test, or else spoil every branch.
         test, *branches = (each.facts.origins for each in node.inputs)
         return off_domain(node) is None and len({each - test for each in branches}) == 1
     if node.name in _TESTS or node.name in ("and", "not", "or", "sign"):

@@ -29,12 +29,12 @@ Spreads = dict[int, Spread]  # by site
 
 
 class Interpreter(NamedTuple):
-    """With `widths`, every site is smoothed. Without, all values are those of the program."""
+    """With `mus`, every site is smoothed. Without, all values are those of the program."""
 
     plan: Plan
-    widths: Float[Array, " sites"] | None = None
+    mus: Float[Array, " sites"] | None = None
     measuring: bool = False
-    stiff: bool = False  # whether the sites get their wider curvature
+    primal_dual: bool = False  # whether the sites get their primal-dual curvature
     taps: Shares | None = None  # zeros, in which the slope of the value is each site's shares
 
     def run(self, graph: Graph, *inputs: Any) -> tuple[list[Any], Spreads]:
@@ -60,26 +60,28 @@ class Interpreter(NamedTuple):
             with node.equation.ctx.manager if node.equation else contextlib.nullcontext():
                 if self.measuring and site is not None and rule.distance is not None:
                     distances[node] = rule.distance(*lax.stop_gradient(operands))
-                is_smoothed = self.widths is not None and site is not None
-                function = partial(self._smoothed, node, rule) if is_smoothed else rule.sharp
+                is_smoothed = self.mus is not None and site is not None
+                function = partial(self._smoothed, node, rule) if is_smoothed else rule.exact
                 if node in self.plan.masks.shielded:
-                    model = missing.shield(node, function, rule.sharp, rule.operands, operands)
+                    model = missing.shield(node, function, rule.exact, rule.operands, operands)
                 else:
                     model = function(*operands)
                 if node.dtype is None:
                     return [each.astype(node.inputs[0].dtype) for each in model]
                 model = model.astype(node.dtype)
-                if model.shape == node.shape and (self.widths is not None or not node.written):
+                if model.shape == node.shape and (self.mus is not None or not node.written):
                     return model
                 written = node.function(*(_held(value(each)) for each in node.inputs))
                 if jax.typeof(model) != jax.typeof(written):
                     model = model + jnp.zeros_like(written)
-                return with_slope(written, model) if self.widths is None else model
+                return with_slope(written, model) if self.mus is None else model
 
         for node in graph.nodes:
             if node.dtype is None and not node.equation.effects:
                 continue  # its results ask for it, unless rules replace them all
-            if not (self.stiff and node.name.startswith("debug_")):  # a Hessian is no evaluation
+            if not (
+                self.primal_dual and node.name.startswith("debug_")
+            ):  # a Hessian is no evaluation
                 value(node)
         kept = self.plan.masks.kept(graph, value) if distances else {}
         for node, distance in distances.items():
@@ -93,15 +95,15 @@ class Interpreter(NamedTuple):
         return node.function(*inputs)
 
     def _smoothed(self, node: Node, rule: Rule, *operands: Array) -> Any:
-        assert self.widths is not None and rule.smooth is not None
+        assert self.mus is not None and rule.smooth is not None
         site = self.plan.sites[node]
-        width = self.widths[site].astype(jnp.finfo(operands[0].dtype).dtype)
-        value = rule.smooth(width, *operands)
-        if self.stiff and rule.stiffening is not None:
-            value = jax.tree.map(jnp.add, value, rule.stiffening(width, value, *operands))
+        mu = self.mus[site].astype(jnp.finfo(operands[0].dtype).dtype)
+        value = rule.smooth(mu, *operands)
+        if self.primal_dual and rule.primal_dual is not None:
+            value = jax.tree.map(jnp.add, value, rule.primal_dual(mu, value, *operands))
         if self.taps is not None:
             tap = Shares(*(each[site] for each in self.taps))
-            value = tapped(rule, width, list(operands), value, tap, node in self.plan.nested)
+            value = tapped(rule, mu, list(operands), value, tap, node in self.plan.nested)
         return value
 
     def _nested(self, node: Node, inputs: list[Any]) -> tuple[Any, Spreads]:
@@ -112,7 +114,7 @@ class Interpreter(NamedTuple):
         body = partial(self.run, node.bodies[0])
         if node.name != "custom_jvp_call":
             return replay.checkpoint(node.params, body, inputs)
-        if self.widths is not None:
+        if self.mus is not None:
             return body(*inputs)
         return self._written(node, inputs), body(*map(_held, inputs))[1] if self.measuring else {}
 

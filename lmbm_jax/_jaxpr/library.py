@@ -35,7 +35,7 @@ def distribution_rule(node: Node) -> Rule:
     JAX's is NaN there, and so at every point that `clip` has moved there.
     """
 
-    def sharp(*inputs: Array) -> Array:
+    def exact(*inputs: Array) -> Array:
         *shapes, y = inputs
         is_last = (y == 1) & (node.name == "regularized_incomplete_beta")
         inward = (y == 0).astype(y.dtype) - is_last.astype(y.dtype)
@@ -43,14 +43,14 @@ def distribution_rule(node: Node) -> Rule:
         end = 1 - y if node.name == "igammac" else y
         return jnp.where(inward == 0, value, value - lax.stop_gradient(value - end))
 
-    return Rule(node.inputs, sharp)
+    return Rule(node.inputs, exact)
 
 
 def exponential_integral_rule(node: Node) -> Rule:
     """JAX cannot compile the second derivative of Eₙ. It follows from x·E′ = (n − 1)·E − e⁻ˣ."""
     (operation,) = node.inputs
 
-    def sharp(*inputs: Array) -> Array:
+    def exact(*inputs: Array) -> Array:
         *constants, x = lax.stop_gradient(inputs)
         value, slope = jax.jvp(
             lambda x: operation.function(*constants, x)[0], (x,), (jnp.ones_like(x),)
@@ -60,20 +60,20 @@ def exponential_integral_rule(node: Node) -> Rule:
         change = inputs[-1] - x
         return value + change * (slope + change * curvature / 2)
 
-    return Rule(operation.inputs, sharp)
+    return Rule(operation.inputs, exact)
 
 
 def whole_entropy_rule(node: Node) -> Rule:
     """As `_entropy`, for the `rel_entr` and `kl_div` that come with a derivative of their own."""
     (operation,) = node.inputs
 
-    def sharp(p: Array, q: Array) -> Array:
+    def exact(p: Array, q: Array) -> Array:
         is_zero, ones = (p == 0) & (q >= 0), jnp.ones_like(p * q)
         value = operation.function(jnp.where(is_zero, 1, p), jnp.where(is_zero, 1, q))[0]
         at_zero = operation.function(0 * ones, ones)[0] * q + math.log(jnp.finfo(p.dtype).tiny) * p
         return jnp.where(is_zero, at_zero, value)
 
-    return Rule(operation.inputs, sharp)
+    return Rule(operation.inputs, exact)
 
 
 def _ordered(node: Node) -> Rule:
@@ -120,7 +120,7 @@ def _box_cox(node: Node) -> Rule | None:
     if test.name != "eq" or not test.inputs[0].facts.moves or plain(general).name != "div":
         return None
 
-    def sharp(power: Array, logarithm: Array) -> Array:
+    def exact(power: Array, logarithm: Array) -> Array:
         z = power * logarithm
         is_small = jnp.abs(z) < 0.1
         small, large = jnp.where(is_small, z, 0), jnp.where(is_small, 1, z)
@@ -129,7 +129,7 @@ def _box_cox(node: Node) -> Rule | None:
             is_small, logarithm * series, jnp.expm1(large) / jnp.where(is_small, 1, power)
         )
 
-    return Rule((test.inputs[0], logarithm), sharp)
+    return Rule((test.inputs[0], logarithm), exact)
 
 
 def _zero_tests(node: Node, depth: int) -> Iterator[Node]:
@@ -147,7 +147,7 @@ def _entropy(node: Node) -> Rule | None:
     if p is None or not node.written:
         return None
 
-    def sharp(value: Array, p: Array) -> Array:
+    def exact(value: Array, p: Array) -> Array:
         return value + math.log(jnp.finfo(p.dtype).tiny) * jnp.where(p == 0, p, 0)
 
     same = replace(node, written=False)
@@ -157,7 +157,7 @@ def _entropy(node: Node) -> Rule | None:
             return None
         logarithm = build("log", _logarithm, p, p)
         same = with_inputs(node, node.inputs[0], with_inputs(factor, logarithm, factor.inputs[1]))
-    return Rule((same, p), sharp)
+    return Rule((same, p), exact)
 
 
 def _logarithm(p: Array) -> Array:
@@ -176,11 +176,11 @@ def _weighted_exponential(node: Node) -> Rule | None:
     if unspread(test).name != "ne":
         return None
 
-    def sharp(a: Array, shift: Array, b: Array) -> Array:
+    def exact(a: Array, shift: Array, b: Array) -> Array:
         largest = math.log(jnp.finfo(a.dtype).max) / 4
         return b * jnp.exp(jnp.where((b != 0) | (a - shift < largest), a - shift, largest))
 
-    return Rule((a, shift, weight), sharp)
+    return Rule((a, shift, weight), exact)
 
 
 _RULES: dict[tuple[str, str], Callable[[Node], Rule | None]] = {

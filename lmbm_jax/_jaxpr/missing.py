@@ -1,4 +1,4 @@
-"""Data with gaps: entries that a `where` leaves out, as in `nansum`, count for nothing.
+"""Data may be missing: entries that a `where` leaves out, as in `nansum`, count for nothing.
 
 The slope of f in such an entry is 0, but the chain rule multiplies it by NaN on the way back to x.
 So on the way to a mask, an entry that is not finite is cut off from its inputs. If no mask leaves
@@ -100,13 +100,13 @@ def for_distances(node: Node, kept: Kept) -> Kept:
 def shield(
     node: Node,
     function: Callable[..., Any],
-    sharp: Callable[..., Any],
+    exact: Callable[..., Any],
     sources: Sequence[Node],
     operands: Sequence[Any],
 ) -> Any:
-    """`function(*operands)`, with no slope in the entries where `sharp` is not finite."""
+    """`function(*operands)`, with no slope in the entries where `exact` is not finite."""
     held = [_held(each) for each in operands]
-    value = sharp(*held)
+    value = exact(*held)
     floats = [each.has(jnp.inexact) and each.facts.constant is None for each in sources]
 
     def with_stand_ins(is_good: Callable[[Any], Any]) -> Any:

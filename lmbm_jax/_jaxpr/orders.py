@@ -29,7 +29,7 @@ def sorted_rule(node: Node) -> Rule | None:
     axis = params["dimension"] if operation.name == "sort" else params["axis"]
     if z.shape[axis] == 1:
         return same_as(z)
-    if z.size * len(_rounds(z.shape[axis])) > _COMPARISONS:
+    if z.size * len(_layers(z.shape[axis])) > _COMPARISONS:
         return None
 
     def pick(rising: Array) -> Array:
@@ -40,19 +40,19 @@ def sorted_rule(node: Node) -> Rule | None:
     return Rule(
         (z,),
         lambda z: operation.function(z)[0],
-        lambda width, z: pick(_smoothed_sort(width, z, axis)),
+        lambda mu, z: pick(_smoothed_sort(mu, z, axis)),
         lambda z: z - jnp.nanmean(z, axis, keepdims=True),
         z.size,
     )
 
 
-def _rounds(length: int) -> list[int]:
-    """A bitonic sorting network. In each round, entry i meets entry i XOR that round's number."""
+def _layers(length: int) -> list[int]:
+    """Return a bitonic sorting network. In each layer, entry i meets i XOR the layer's number."""
     merges = range((length - 1).bit_length())
     return [n for k in merges for n in (2 ** (k + 1) - 1, *(2**j for j in reversed(range(k))))]
 
 
-def _smoothed_sort(width: Array, z: Array, axis: int) -> Array:
+def _smoothed_sort(mu: Array, z: Array, axis: int) -> Array:
     """Each comparison keeps the sum of its pair, so the slopes mix those of true sorts."""
     places = lax.iota(np.int32, z.shape[axis])
     along = [-1 if each == axis else 1 for each in range(z.ndim)]
@@ -62,12 +62,12 @@ def _smoothed_sort(width: Array, z: Array, axis: int) -> Array:
         paired = partners < len(places)
         other = jnp.take(z, jnp.where(paired, partners, places), axis, unique_indices=True)
         sign = jnp.where(partners < places, 1, -1).astype(z.dtype).reshape(along)
-        extreme = sign * smoothing.maximum(width, sign * z, sign * other)
+        extreme = sign * smoothing.maximum(mu, sign * z, sign * other)
         return jnp.where(paired.reshape(along), extreme, z), None
 
     # NaNs go last and spoil no other entry. Where there is one, the maximum is NaN too.
     missing, top = jnp.isnan(z), lax.stop_gradient(jnp.max(z, axis, keepdims=True))
-    numbers = jnp.array(_rounds(len(places)), np.int32)
+    numbers = jnp.array(_layers(len(places)), np.int32)
     rising = lax.scan(compare, jnp.where(missing, jnp.inf, z), numbers)[0]
     present = jnp.sum(~missing, axis, np.int32, keepdims=True)
     return jnp.where(places.reshape(along) < present, rising, top)
@@ -81,11 +81,11 @@ def running_rule(node: Node) -> Rule | None:
     if node.shape[node.params["axis"]] == 1:
         return same_as(node.inputs[0])
     largest = node.name == "cummax"
-    sharp, pair = (lax.cummax, smoothing.maximum) if largest else (lax.cummin, smoothing.minimum)
+    exact, pair = (lax.cummax, smoothing.maximum) if largest else (lax.cummin, smoothing.minimum)
     return Rule(
         node.inputs,
-        partial(sharp, **layout),
-        lambda width, z: lax.associative_scan(partial(pair, width), z, **layout),
+        partial(exact, **layout),
+        lambda mu, z: lax.associative_scan(partial(pair, mu), z, **layout),
         lambda z: jnp.diff(z, axis=node.params["axis"]),
         node.size,
     )

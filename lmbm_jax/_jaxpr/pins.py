@@ -1,4 +1,4 @@
-"""Kinks that belong to single variables, or to groups of them, as those of an L1 term do."""
+"""A pin is a kink of one variable or of one group, as in an ℓ1 term. Polishing uses them."""
 
 import copy
 import functools
@@ -76,12 +76,12 @@ def find(graph: Graph, plan: Plan) -> list[Pin]:
             pins.append(Pin(site, rule.operands, "sides"))
         elif rule.distance is jnp.subtract and len(varying) == 1 and is_single(varying[0]):
             pins.append(Pin(site, rule.operands, "difference"))
-        elif rule.smooth in (smoothing.root, smoothing.grounded_root) and is_squares(varying[0]):
+        elif rule.smooth in (smoothing.root, smoothing.shifted_root) and is_squares(varying[0]):
             pins.append(Pin(site, rule.operands, "square"))
     return pins
 
 
-def energy(
+def squared_distances(
     graph: Graph, plan: Plan, pins: Sequence[Pin], inputs: list[Any], radii: Float[Array, " sites"]
 ) -> Array:
     """Σ distance² over the pins that lie within their site's radius. Its Hessian is diagonal."""

@@ -61,13 +61,13 @@ class Plan:
             made_from[node] = operands
             pending += [(each, origin) for each in operands]
         for guard in self._guards:
-            self._ground(guard, _GUARD_DEPTH)
+            self._shift_roots(guard, _GUARD_DEPTH)
         self.kinks = sum(self.rules[node].kinks * node.graph.repeats for node in self.sites)
         self.nested = _nested(made_from)
         wheres = [node for node in made_from if node.name == "select_n" and node not in self.rules]
         for node in wheres:
             # An infinite branch is the edge of f's domain, unless exp or the like makes it finite.
-            if _is_wall(node) and node.inputs[0].facts.varies and node in self.nested:
+            if _is_domain_edge(node) and node.inputs[0].facts.varies and node in self.nested:
                 self._hide(node.name)
         self.masks = Masks(filter(self._leaves_out, wheres), made_from)
         self._ruled = {node.graph for node in (*self.rules, *self.masks.shielded)}
@@ -80,7 +80,7 @@ class Plan:
     def outline(self) -> tuple[Any, ...]:
         """What the rules are, without the nodes. It tells whether knowing a number changed them."""
         return tuple(
-            (node.name, rule.kinks, node in self.nested, getattr(rule.sharp, "keywords", None))
+            (node.name, rule.kinks, node in self.nested, getattr(rule.exact, "keywords", None))
             for node, rule in self.rules.items()
         )
 
@@ -139,17 +139,17 @@ class Plan:
         carried = [each for each in operation.bodies[0].inputs if results[0] in each.sources]
         return results + (carried if operation.params.get("length") == 0 else [])
 
-    def _ground(self, node: Node, depth: int) -> None:
+    def _shift_roots(self, node: Node, depth: int) -> None:
         """Behind a guard that stays, a smoothed root must still be 0 at 0."""
         rule = self.rules.get(node)
         if rule is not None and rule.smooth is smoothing.root:
-            self.rules[node] = rule._replace(smooth=smoothing.grounded_root)
+            self.rules[node] = rule._replace(smooth=smoothing.shifted_root)
         elif depth:
             for each in node.inputs:
-                self._ground(each, depth - 1)
+                self._shift_roots(each, depth - 1)
 
 
-def _is_wall(node: Node) -> bool:
+def _is_domain_edge(node: Node) -> bool:
     return math.isinf(off_domain(node) or 0) and not library.is_piece(node)
 
 

@@ -28,7 +28,7 @@ class Program:
     by its other inputs. Each gives the jaxpr's outputs, of which the first is the objective.
 
     Attributes:
-        sites: the number of smoothed operations, each with a width of its own.
+        sites: the number of smoothed operations, each with its own smoothing parameter μ.
         kinks: the number of scalar kinks at those sites, counting each step of a scan.
         hidden: names of the operations that may hide kinks which no site smooths.
         is_affine: for each output, whether it is known to be affine in x.
@@ -75,32 +75,32 @@ class Program:
         """As a hash, but the same in every process."""
         return digest(self._code)
 
-    def rehearsed(self) -> "Program":
-        """This program, or one that runs as written if the rules fail on these types."""
+    def validated(self) -> "Program":
+        """Return this program, or one that runs as written if the rules fail on these types."""
         if self._reading is None:
             return self
         avals = [each.aval for each in self.listing.constants + self.listing.inputs]
         start, end = len(self.listing.constants), len(self.listing.constants) + self._variables
         try:
-            self._rehearse(avals[start:end], avals[:start] + avals[end:])
+            self._validate(avals[start:end], avals[:start] + avals[end:])
         except Exception as error:
             unread = copy.copy(self)
             unread._give_up(error)
             return unread
         return self
 
-    def _rehearse(self, x: Sequence[Any], data: Sequence[Any]) -> None:
+    def _validate(self, x: Sequence[Any], data: Sequence[Any]) -> None:
         # Under explicit sharding, a derivative can be ill-typed where the value is not.
         sharded = any(each.sharding.mesh.explicit_axes for each in (*x, *data))
 
-        def both_forms(x: Sequence[Any], data: Sequence[Any]) -> None:
-            for form in (
+        def both_functions(x: Sequence[Any], data: Sequence[Any]) -> None:
+            for function in (
                 lambda x: self.measure(x, data)[0][0],
                 lambda x: self.smoothed(x, data, jnp.ones(self.sites))[0],
             ):
-                (jax.grad(form) if sharded else form)(x)
+                (jax.grad(function) if sharded else function)(x)
 
-        jax.eval_shape(both_forms, x, data)
+        jax.eval_shape(both_functions, x, data)
 
     def __hash__(self) -> int:
         return self._hash
@@ -133,26 +133,27 @@ class Program:
         self,
         x: Sequence[Any],
         data: Sequence[Any],
-        widths: Float[Array, " sites"],
+        mus: Float[Array, " sites"],
         *,
-        stiff: bool = False,
+        primal_dual: bool = False,
     ) -> list[Any]:
-        """A twice differentiable copy, which tends to the program as the widths tend to 0.
+        """Return the smoothed objective f_μ, which is twice differentiable and tends to f with μ.
 
-        A `stiff` one has the same value and gradient, and the curvature that suits a Newton step.
+        With `primal_dual` it has the same value and gradient, but the primal-dual curvature, which
+        suits a Newton step.
         """
-        if jnp.shape(widths) != (self.sites,):
-            raise ValueError(f"`widths` must have shape ({self.sites},), not {jnp.shape(widths)}.")
-        return self._run(x, data, widths=lax.stop_gradient(jnp.asarray(widths)), stiff=stiff)[0]
+        if jnp.shape(mus) != (self.sites,):
+            raise ValueError(f"`mus` must have shape ({self.sites},), not {jnp.shape(mus)}.")
+        return self._run(x, data, mus=lax.stop_gradient(jnp.asarray(mus)), primal_dual=primal_dual)[
+            0
+        ]
 
-    def shares(
-        self, x: Sequence[Any], data: Sequence[Any], widths: Float[Array, " sites"]
-    ) -> Shares:
-        """What each site of the smoothed copy adds to the duality gap at x."""
-        zeros = Shares(*[jnp.zeros_like(widths)] * 3)
+    def shares(self, x: Sequence[Any], data: Sequence[Any], mus: Float[Array, " sites"]) -> Shares:
+        """Return what each site of the smoothed objective adds to the duality gap at x."""
+        zeros = Shares(*[jnp.zeros_like(mus)] * 3)
         if self._reading is None:
             return zeros
-        shares = jax.grad(lambda taps: self._run(x, data, widths=widths, taps=taps)[0][0])(zeros)
+        shares = jax.grad(lambda taps: self._run(x, data, mus=mus, taps=taps)[0][0])(zeros)
         plan = self._reading[1]
         is_nested = jnp.array([node in plan.nested for node in plan.sites], bool)
         return shares._replace(weight=jnp.where(is_nested, 0, shares.weight))
@@ -161,12 +162,12 @@ class Program:
     def pins(self) -> "list[pins.Pin]":
         return [] if self._reading is None else pins.find(*self._reading)
 
-    def pin_energy(
+    def pin_distances(
         self, x: Sequence[Any], data: Sequence[Any], radii: Float[Array, " sites"]
     ) -> Array:
-        """Assumes that there are pins."""
+        """Return the sum of squared distances from the pins within `radii`. There must be pins."""
         assert self._reading is not None
-        return pins.energy(*self._reading, self.pins, self.arrange(x, data), radii)
+        return pins.squared_distances(*self._reading, self.pins, self.arrange(x, data), radii)
 
     def _run(self, x: Sequence[Any], data: Sequence[Any], **mode: Any) -> tuple[list[Any], Spreads]:
         if self._reading is None:
@@ -182,4 +183,4 @@ class Program:
 
 def read(closed_jaxpr: core.ClosedJaxpr, variables: int) -> Program:
     """Read a jaxpr whose first `variables` inputs are the leaves of x. Reading never fails."""
-    return Program(Listing(closed_jaxpr), variables).rehearsed()
+    return Program(Listing(closed_jaxpr), variables).validated()

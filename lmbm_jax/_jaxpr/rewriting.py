@@ -13,13 +13,11 @@ class Rule(NamedTuple):
     """Another way to compute a node, from other nodes. With `smooth`, it is a smoothing site."""
 
     operands: tuple[Node, ...]
-    sharp: Callable[..., Any]  # the node's value up to rounding, with a true subgradient
-    smooth: Callable[..., Any] | None = None  # takes the width, then the operands
-    distance: Callable[..., Any] | None = None  # from each kink, in the units of the width
+    exact: Callable[..., Any]  # the node's value up to rounding, with a true subgradient
+    smooth: Callable[..., Any] | None = None  # takes μ, then the operands
+    distance: Callable[..., Any] | None = None  # from each kink, in the units of μ
     kinks: int = 0
-    stiffening: Callable[..., Any] | None = (
-        None  # takes the width, the smoothed value, the operands
-    )
+    primal_dual: Callable[..., Any] | None = None  # takes μ, the smoothed value, the operands
 
 
 def same_as(node: Node) -> Rule:

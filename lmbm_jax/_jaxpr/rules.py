@@ -1,4 +1,4 @@
-"""The rules: for each kinked operation, its subgradient and its smoothed form."""
+"""The rules: for each kinked operation, its subgradient and its smoothing."""
 
 import math
 from collections.abc import Callable
@@ -14,8 +14,8 @@ from lmbm_jax._jaxpr import (
     compressed,
     library,
     orders,
+    primal_dual,
     smoothing,
-    stiffening,
     subgradients,
     tables,
 )
@@ -24,7 +24,7 @@ from lmbm_jax._jaxpr.facts import exponent, off_domain, plain, unspread
 from lmbm_jax._jaxpr.graph import Node
 from lmbm_jax._jaxpr.rewriting import Rule, build, same_as, with_inputs
 
-# sqrt(s + c) with c up to this is a norm with a guard against NaN, and as sharp as one.
+# sqrt(s + c) with c up to this is a norm with a guard against NaN, and is treated as a kink.
 _GUARD = 1e-5
 
 
@@ -73,7 +73,9 @@ def _absolute(node: Node) -> Rule | None:
 
 
 def _magnitude(z: Node) -> Rule:
-    return Rule((z,), subgradients.absolute, smoothing.absolute, jnp.abs, z.size, stiffening.length)
+    return Rule(
+        (z,), subgradients.absolute, smoothing.absolute, jnp.abs, z.size, primal_dual.length
+    )
 
 
 def _scaled_bessel(node: Node) -> Rule | None:
@@ -101,7 +103,7 @@ def _output(node: Node) -> Rule | None:
             for side in operation.inputs
         )
         return Rule(
-            sides, subgradients.hypot, smoothing.hypot, jnp.hypot, node.size, stiffening.length
+            sides, subgradients.hypot, smoothing.hypot, jnp.hypot, node.size, primal_dual.length
         )
     return None
 
@@ -124,16 +126,16 @@ def _extreme(node: Node) -> Rule | None:
         clipped = _clip(node, plain(z), limit)
         if clipped is not None:
             return clipped
-    sharp, smooth, stiff = (
-        (jnp.maximum, smoothing.maximum, stiffening.maximum)
+    exact, smooth, term = (
+        (jnp.maximum, smoothing.maximum, primal_dual.maximum)
         if largest
-        else (jnp.minimum, smoothing.minimum, stiffening.minimum)
+        else (jnp.minimum, smoothing.minimum, primal_dual.minimum)
     )
-    return Rule(node.inputs, sharp, smooth, jnp.subtract, node.size, stiff)
+    return Rule(node.inputs, exact, smooth, jnp.subtract, node.size, term)
 
 
 def _clip(node: Node, inner: Node, outer_limit: Node) -> Rule | None:
-    """min(max(z, low), high) is one site, so that its smoothed form stays between the limits."""
+    """min(max(z, low), high) is one site, so that its smoothing stays between the limits."""
     if {node.name, inner.name} != {"max", "min"} or outer_limit.facts.moves:
         return None
     z, inner_limit = sorted(inner.inputs, key=lambda each: not each.facts.moves)
@@ -163,14 +165,14 @@ def _reduction(node: Node) -> Rule | None:
         return None
     axes = tuple(node.params["axes"])
     largest = node.name == "reduce_max"
-    sharp, smooth = (jnp.max, smoothing.reduce_max) if largest else (jnp.min, smoothing.reduce_min)
+    exact, smooth = (jnp.max, smoothing.reduce_max) if largest else (jnp.min, smoothing.reduce_min)
     return Rule(
         (z,),
-        partial(sharp, axis=axes),
-        lambda width, z: smooth(width, z, axes),
-        lambda z: sharp(z, axes, keepdims=True) - z,
+        partial(exact, axis=axes),
+        lambda mu, z: smooth(mu, z, axes),
+        lambda z: exact(z, axes, keepdims=True) - z,
         z.size,
-        partial(stiffening.reduce_max if largest else stiffening.reduce_min, axes=axes),
+        partial(primal_dual.reduce_max if largest else primal_dual.reduce_min, axes=axes),
     )
 
 
@@ -229,25 +231,25 @@ def _root(node: Node) -> Rule | None:
     steep = s.facts.lower < 0
     if node.name == "cbrt" and steep:
         return None
-    # Smoothing a magnitude keeps it from 0, so that its root needs no width of its own.
+    # Smoothing a magnitude keeps it from 0, so that its root needs no μ of its own.
     covered = plain(s).name == "abs" and plain(s).inputs[0].facts.lower < 0
     covered |= unspread(s).name in ("exp", "exp2", "logistic")  # it tends to 0 without a kink
     if power == 1 / 2:
-        sharp = partial(subgradients.root, steep=steep)
+        exact = partial(subgradients.root, steep=steep)
         if covered:
-            return Rule((s,), sharp)
+            return Rule((s,), exact)
         return _extreme_of_roots(node) or Rule(
-            (s,), sharp, smoothing.root, jnp.sqrt, node.size, stiffening.length
+            (s,), exact, smoothing.root, jnp.sqrt, node.size, primal_dual.length
         )
     if node.name == "pow":
         p = node.inputs[1]
     else:
         p = build("third", lambda: 1 / 3, replace(node, shape=()))
-    sharp = partial(subgradients.power, steep=steep)
+    exact = partial(subgradients.power, steep=steep)
     if covered:
-        return Rule((s, p), sharp)
+        return Rule((s, p), exact)
     return Rule(
-        (s, p), sharp, smoothing.power, lambda s, p: s ** smoothing.root_order(p), node.size
+        (s, p), exact, smoothing.power, lambda s, p: s ** smoothing.root_order(p), node.size
     )
 
 
@@ -282,7 +284,7 @@ def _split_at(node: Node) -> Rule:
         smoothing.split_at,
         jnp.subtract,
         kinks,
-        stiffening.split_at,
+        primal_dual.split_at,
     )
 
 

@@ -1,4 +1,4 @@
-"""Smooth stand-ins for kinked functions. Each takes the width μ first, and holds it fixed.
+"""Each function here smooths a kinked one. It takes the smoothing parameter μ first, as fixed.
 
 Derivatives are written out where JAX's own would cancel, overflow, or cost a second division.
 """
@@ -19,58 +19,58 @@ def _squarable(z: Array) -> Array:
     return jnp.clip(z, -limit, limit)
 
 
-def _square(width: Array) -> Array:
+def _square(mu: Array) -> Array:
     """μ², kept from underflow and overflow."""
-    return jnp.maximum(_squarable(width) ** 2, 4 * float(jnp.finfo(width.dtype).tiny))
+    return jnp.maximum(_squarable(mu) ** 2, 4 * float(jnp.finfo(mu.dtype).tiny))
 
 
-def absolute(width: Array, z: Array) -> Array:
+def absolute(mu: Array, z: Array) -> Array:
     """sqrt(|z|² + μ²)."""
-    return hypot(width, z.real, z.imag) if jnp.iscomplexobj(z) else hypot(width, z)
+    return hypot(mu, z.real, z.imag) if jnp.iscomplexobj(z) else hypot(mu, z)
 
 
 @jax.custom_jvp
-def hypot(width: Array, *sides: Array) -> Array:
+def hypot(mu: Array, *sides: Array) -> Array:
     """sqrt(Σ side² + μ²)."""
-    size = length(width, *sides)
+    size = length(mu, *sides)
     for side in sides:
         size = jnp.maximum(size, jnp.abs(side))  # for a side too large to square
     return size
 
 
-def length(width: Array, *sides: Array) -> Array:
-    return jnp.sqrt(sum((_squarable(side) ** 2 for side in sides), _square(width)))
+def length(mu: Array, *sides: Array) -> Array:
+    return jnp.sqrt(sum((_squarable(side) ** 2 for side in sides), _square(mu)))
 
 
 @hypot.defjvp
 def _hypot_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    width, *sides = primals
-    size = length(lax.stop_gradient(width), *sides)
+    mu, *sides = primals
+    size = length(lax.stop_gradient(mu), *sides)
     pairs = zip(sides, tangents[1:], strict=True)
     terms: list[Array] = [_squarable(side) / size * tangent for side, tangent in pairs]
     return hypot(*primals), sum(terms[1:], terms[0])
 
 
-def root(width: Array, s: Array) -> Array:
+def root(mu: Array, s: Array) -> Array:
     """sqrt(s + μ²)."""
-    return jnp.sqrt(s + _square(width))
+    return jnp.sqrt(s + _square(mu))
 
 
-def grounded_root(width: Array, s: Array) -> Array:
+def shifted_root(mu: Array, s: Array) -> Array:
     """sqrt(s + μ²) − μ, which meets the 0 that a guard puts in its place at s = 0."""
-    value = root(width, s)
-    return jnp.where(s < width**2, jnp.minimum(s, width**2) / (value + width), value - width)
+    value = root(mu, s)
+    return jnp.where(s < mu**2, jnp.minimum(s, mu**2) / (value + mu), value - mu)
 
 
 def root_order(p: Array) -> Array:
-    """The power that puts s in the units of the width of s^p."""
+    """The power that puts s in the units of the μ of s^p."""
     return jnp.where((p > 0) & (p < 1), lax.stop_gradient(p), 1)
 
 
-def power(width: Array, s: Array, p: Array) -> Array:
+def power(mu: Array, s: Array, p: Array) -> Array:
     """(s + μ^(1/p))^p, for 0 < p < 1."""
     limits = jnp.finfo(s.dtype)
-    offset = jnp.clip(width ** (1 / root_order(p)), 4 * float(limits.tiny), float(limits.max) / 4)
+    offset = jnp.clip(mu ** (1 / root_order(p)), 4 * float(limits.tiny), float(limits.max) / 4)
     return (s + offset) ** p
 
 
@@ -80,16 +80,16 @@ def difference(a: Array, b: Array) -> Array:
     return jnp.where(tied, 0, a) - jnp.where(tied, 0, b)
 
 
-def _lesser_share(width: Array, lead: Array) -> Array:
+def _lesser_share(mu: Array, lead: Array) -> Array:
     """(1 − |d|/h)/2 for h = sqrt(d² + μ²), without the cancellation."""
-    size = length(width, lead)
-    return _square(width) / 2 / (size * (size + jnp.abs(_squarable(lead))))
+    size = length(mu, lead)
+    return _square(mu) / 2 / (size * (size + jnp.abs(_squarable(lead))))
 
 
 @jax.custom_jvp
-def _shares(width: Array, lead: Array) -> tuple[Array, Array]:
+def _shares(mu: Array, lead: Array) -> tuple[Array, Array]:
     """The slopes of `maximum` in a and in b."""
-    lesser = _lesser_share(width, lead)
+    lesser = _lesser_share(mu, lead)
     ahead = lead >= 0
     return jnp.where(ahead, 1 - lesser, lesser), jnp.where(ahead, lesser, 1 - lesser)
 
@@ -102,31 +102,31 @@ def _shares_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
 
 
 @jax.custom_jvp
-def maximum(width: Array, a: Array, b: Array) -> Array:
+def maximum(mu: Array, a: Array, b: Array) -> Array:
     """(a + b + sqrt((a − b)² + μ²))/2."""
     lead = difference(a, b)
     # In a scan, JAX differentiates these bodies too. At a tie they side with a, as |d| does.
-    return jnp.where(lead >= 0, a, b) + _lesser_share(width, lead) * length(width, lead)
+    return jnp.where(lead >= 0, a, b) + _lesser_share(mu, lead) * length(mu, lead)
 
 
 @maximum.defjvp
 def _maximum_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    width, a, b = primals
-    first, second = _shares(width, difference(a, b))
+    mu, a, b = primals
+    first, second = _shares(mu, difference(a, b))
     return maximum(*primals), first * tangents[1] + second * tangents[2]
 
 
-def minimum(width: Array, a: Array, b: Array) -> Array:
-    return -maximum(width, -a, -b)
+def minimum(mu: Array, a: Array, b: Array) -> Array:
+    return -maximum(mu, -a, -b)
 
 
-def split_at(width: Array, a: Array, b: Array) -> tuple[Array, Array]:
+def split_at(mu: Array, a: Array, b: Array) -> tuple[Array, Array]:
     """b + (a − b)₊ and b + (a − b)₋."""
-    return maximum(width, a, b), minimum(width, a, b)
+    return maximum(mu, a, b), minimum(mu, a, b)
 
 
-def clamp(width: Array, z: Array, low: Array, high: Array) -> Array:
-    """low + (z − low)₊ − (z − high)₊, which stays between the limits at any width."""
+def clamp(mu: Array, z: Array, low: Array, high: Array) -> Array:
+    """low + (z − low)₊ − (z − high)₊, which stays between the limits for any μ."""
     low = jnp.minimum(low, high)
     # The function is symmetric. Reflecting the upper half keeps the two terms from cancelling.
     upper = difference(high, z) < difference(z, low)
@@ -136,34 +136,34 @@ def clamp(width: Array, z: Array, low: Array, high: Array) -> Array:
         jnp.where(upper, -low, high),
     )
     beyond = difference(z, far)
-    value = maximum(width, z, near) - maximum(width, beyond, jnp.zeros((), z.dtype))
+    value = maximum(mu, z, near) - maximum(mu, beyond, jnp.zeros((), z.dtype))
     return jnp.where(upper, -value, value)
 
 
-def exponentials(width: Array, z: Array, axes: tuple[int, ...]) -> tuple[Array, Array]:
+def exponentials(mu: Array, z: Array, axes: tuple[int, ...]) -> tuple[Array, Array]:
     """The maximum m, and exp((z − m)/μ)."""
     top = lax.stop_gradient(jnp.max(z, axes, keepdims=True))
     # XLA may round z differently in the maximum and in the difference. The limits keep the sum
     # positive and finite when μ is smaller than that rounding.
     limit = -math.log(float(jnp.finfo(z.dtype).tiny))
-    ratio = difference(z, top) / jnp.maximum(width, float(jnp.finfo(z.dtype).tiny))
+    ratio = difference(z, top) / jnp.maximum(mu, float(jnp.finfo(z.dtype).tiny))
     return top, jnp.exp(jnp.clip(ratio, -0.9 * limit, 0.1 * limit))
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(2,))
-def reduce_max(width: Array, z: Array, axes: tuple[int, ...]) -> Array:
+def reduce_max(mu: Array, z: Array, axes: tuple[int, ...]) -> Array:
     """μ·logsumexp(z/μ)."""
-    top, terms = exponentials(width, z, axes)
-    return jnp.squeeze(top, axes) + width * jnp.log(jnp.sum(terms, axes))
+    top, terms = exponentials(mu, z, axes)
+    return jnp.squeeze(top, axes) + mu * jnp.log(jnp.sum(terms, axes))
 
 
 @reduce_max.defjvp
 def _reduce_max_jvp(axes: tuple[int, ...], primals: Any, tangents: Any) -> tuple[Array, Array]:
-    width, z = primals
-    _, terms = exponentials(lax.stop_gradient(width), z, axes)
+    mu, z = primals
+    _, terms = exponentials(lax.stop_gradient(mu), z, axes)
     slope = jnp.sum(terms * tangents[1], axes) / jnp.sum(terms, axes)
-    return reduce_max(width, z, axes), slope
+    return reduce_max(mu, z, axes), slope
 
 
-def reduce_min(width: Array, z: Array, axes: tuple[int, ...]) -> Array:
-    return -reduce_max(width, -z, axes)
+def reduce_min(mu: Array, z: Array, axes: tuple[int, ...]) -> Array:
+    return -reduce_max(mu, -z, axes)

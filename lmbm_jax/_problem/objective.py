@@ -27,7 +27,7 @@ class Hints(NamedTuple):
     """What the author of an objective knows about it, and its program does not show."""
 
     max_dense: int = DENSE  # With more variables, a dense Hessian does not pay.
-    averages_ties: bool = False  # Its data are often tied, and a mean derivative must then do.
+    averages_ties: bool = False  # Its solutions are often degenerate, so a mean derivative serves.
 
 
 class Hinted(eqx.Module):
@@ -71,44 +71,49 @@ class Objective(eqx.Module):
         return self.sites > 0 or self.is_smoothable
 
     def outputs(self, x: Vector) -> tuple[Value, list[Array]]:
-        """f as written, and the arrays of its aux."""
+        """Return f as written, and the arrays of its aux."""
         value, *rest = self.program.as_written(self.layout.unpack(x), self.data)
         return _widened(value), rest[len(self.layout.shapes) if self.jac else 0 :]
 
     def alone(self) -> "Objective":
-        """With no penalty."""
+        """Return the objective without a penalty."""
         return self
 
     def own_value(self, x: Vector, value: Callable[[], Value]) -> Value:
-        """What the user calls f, given what the iteration does."""
+        """Return the user's f at x. `value` gives the function that the iteration minimizes."""
         return value()
 
     def exact(self, x: Vector) -> tuple[Value, Vector]:
-        """f and a subgradient."""
+        """Return f and a subgradient."""
         if not self.jac:
             return self._differentiate(lambda x: (self.program.exact(x, self.data), None), x)[:2]
         value, *rest = self.program.as_written(self.layout.unpack(x), self.data)
         return _widened(value), self.layout.pack_gradient(rest[: len(self.layout.shapes)])
 
     def measure(self, x: Vector) -> tuple[Value, Vector, PerSite]:
-        """As `exact`, with the size of the input to each site of kinks."""
+        """Return f, a subgradient, and each site's distance from its kinks."""
         return self._differentiate(lambda x: self.program.measure(x, self.data), x)
 
     def smoothed(self, x: Vector, mu: PerSite) -> tuple[Value, Vector]:
-        """The smoothed copy and its gradient. If there are fewer mu than sites, they repeat."""
-        return self._copy(x, mu, stiff=False)
+        """Return f_μ and its gradient. If `mu` is shorter than the number of sites, it repeats."""
+        return self._smoothed(x, mu, primal_dual=False)
 
     def shares(self, x: Vector, mu: PerSite) -> tuple[PerSite, PerSite, PerSite]:
         return self.program.shares(self.layout.unpack(x), self.data, self._for_sites(mu))
 
     def pinned(self, x: Vector, radii: PerSite) -> Vector:
-        """One Newton step on the squared distances from the pins, whose Hessian is diagonal."""
+        """Move the variables within `radii` of their own kinks onto them, for polishing.
+
+        This takes one Newton step on the squared distances, whose Hessian is diagonal.
+        """
         if not self.has_pins:
             return x
-        energy = partial(self.program.pin_energy, data=self.data, radii=self._for_sites(radii))
+        distances = partial(
+            self.program.pin_distances, data=self.data, radii=self._for_sites(radii)
+        )
 
         def gradient(x: Vector) -> Vector:
-            return self.layout.pack_gradient(jax.grad(energy)(self.layout.unpack(x)))
+            return self.layout.pack_gradient(jax.grad(distances)(self.layout.unpack(x)))
 
         def move(x: Array, slope: Array, curvature: Array) -> Array:
             y = x - ratio(slope, curvature)
@@ -123,20 +128,20 @@ class Objective(eqx.Module):
         """
 
         def gradient(x: Vector) -> Vector:
-            return (self.exact(x) if mu is None else self._copy(x, mu, stiff=True))[1]
+            return (self.exact(x) if mu is None else self._smoothed(x, mu, primal_dual=True))[1]
 
         try:
             product = jax.linearize(gradient, x)[1]
             if self.is_smoothable or "custom_lin" not in str(jax.make_jaxpr(product)(x)):
                 return product
-            pull = jax.vjp(gradient, x)[1]  # a `custom_vjp` has no forward mode
-            jax.eval_shape(pull, x)
-            return lambda v: pull(v)[0]
+            pull_back = jax.vjp(gradient, x)[1]  # a `custom_vjp` has no forward mode
+            jax.eval_shape(pull_back, x)
+            return lambda v: pull_back(v)[0]
         except Exception:  # a callback, say, that `jax.grad` passes by a rule of the user's
             return lambda v: tuple(block * jnp.nan for block in v)
 
-    def _copy(self, x: Vector, mu: PerSite, *, stiff: bool) -> tuple[Value, Vector]:
-        run = partial(self.program.smoothed, widths=self._for_sites(mu), stiff=stiff)
+    def _smoothed(self, x: Vector, mu: PerSite, *, primal_dual: bool) -> tuple[Value, Vector]:
+        run = partial(self.program.smoothed, mus=self._for_sites(mu), primal_dual=primal_dual)
         return self._differentiate(lambda x: (run(x, self.data), None), x)[:2]
 
     def _for_sites(self, mu: PerSite) -> PerSite:

@@ -99,7 +99,7 @@ class Penalized(Objective):
 
         def value(limits: Sided, x: Vector) -> Array:
             data = (*own, *limits, *weights, share)
-            return self.program.smoothed(self.layout.unpack(x), data, mu, stiff=True)[0]
+            return self.program.smoothed(self.layout.unpack(x), data, mu, primal_dual=True)[0]
 
         def slopes_at(x: Vector) -> Sided:
             """Also in x, since forward mode can pass the stiff terms only after reverse mode."""

@@ -39,7 +39,7 @@ class _Choice(NamedTuple):
 
 
 _known: Recent[Hashable, tuple[_Choice, Program]] = Recent(CAPACITY)
-_rehearsed: Recent[Program, Program] = Recent(CAPACITY)
+_validated: Recent[Program, Program] = Recent(CAPACITY)
 
 
 @rules_traced_once()
@@ -67,7 +67,7 @@ def _choose(listing: Listing, variables: int, firsts: tuple[int, ...]) -> tuple[
         if 0 < len(places) <= _MOST_NUMBERS and read(choice).outline == read(best).outline:
             best = choice
             break
-    return best, _rehearsed.get(read(best), read(best).rehearsed)
+    return best, _validated.get(read(best), read(best).validated)
 
 
 def _candidates(listing: Listing) -> Sequence[list[Place]]:

@@ -24,7 +24,7 @@ from lmbm_jax._strategy import DENSE, SMALL, least_newton_price
 NARROW, BAND_ENTRIES, BAND_WORK = 16, 2**24, 4e9
 # The most entries that a batch of products may give any value of the program.
 DENSE_BATCH, BAND_BATCH = 2**21, 2**17
-# The highest price, so that a run which crawls turns to Newton steps whatever they cost.
+# The highest price, so that a slow run turns to Newton steps whatever they cost.
 HIGHEST_PRICE = 1000
 
 
@@ -79,7 +79,10 @@ def _choose(program: Program, layout: Layout, dense: int, data: Callable[[int], 
 def _band(
     program: Program, layout: Layout, data: Callable[[int], Any]
 ) -> tuple[np.ndarray | None, int] | None:
-    """An order of the variables, or None for their own, and the half-width in that order."""
+    """Return an order of the variables, or None for their own, and the half-width in that order.
+
+    The order is that of reverse Cuthill–McKee. The result is None if no narrow band is found.
+    """
     size, sizes = layout.size, list(map(math.prod, layout.shapes))
     widest = min(max(NARROW, min(BAND_ENTRIES // size, int((BAND_WORK / size) ** 0.5))), size // 8)
     # A large array that is long in two directions is nearly always coupled in both.

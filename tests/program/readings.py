@@ -1,4 +1,4 @@
-"""A function of one array, read, with its three forms as plain functions."""
+"""A function of one array, read, with its three evaluations as plain functions."""
 
 import jax
 import jax.numpy as jnp
@@ -21,8 +21,8 @@ class Reading:
     def scales(self, x):
         return self.program.measure([x], self.data)[1]
 
-    def smoothed(self, x, width):
-        return self.program.smoothed([x], self.data, jnp.full(self.program.sites, width))[0]
+    def smoothed(self, x, mu):
+        return self.program.smoothed([x], self.data, jnp.full(self.program.sites, mu))[0]
 
 
 def objective_of(f, *args, x):

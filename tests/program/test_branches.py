@@ -85,8 +85,8 @@ def test_branches_that_meet_are_smoothed(name):
     assert reading.program.sites and not reading.program.hidden
 
     def evaluate(p):
-        forms = f, reading.exact, lambda p: reading.smoothed(p, 1e-9)
-        return [jax.value_and_grad(form)(p) for form in forms]
+        functions = f, reading.exact, lambda p: reading.smoothed(p, 1e-9)
+        return [jax.value_and_grad(function)(p) for function in functions]
 
     written, *others = run(evaluate, P)
     for value, slope in others:
@@ -97,9 +97,9 @@ def test_branches_that_meet_are_smoothed(name):
 def test_the_slope_in_a_knee_is_continuous_where_it_passes_a_point():
     reading = Reading(lambda p: KINKS["broken line"](p).sum(), P)
     points = np.array([[T[2] + side, *P[1:]] for side in (-1e-9, 1e-9)])
-    sharp = run(jax.vmap(jax.grad(reading.exact)), points)
+    unsmoothed = run(jax.vmap(jax.grad(reading.exact)), points)
     smooth = run(jax.vmap(jax.grad(lambda p: reading.smoothed(p, 0.1))), points)
-    assert sharp[1, 0] - sharp[0, 0] == pytest.approx(P[3] - P[2])
+    assert unsmoothed[1, 0] - unsmoothed[0, 0] == pytest.approx(P[3] - P[2])
     np.testing.assert_allclose(smooth[0], smooth[1], atol=1e-6)
 
 

@@ -87,11 +87,11 @@ def test_a_smooth_function_has_two_true_derivatives(name):
 def test_a_smoothed_function_loses_its_kink(name):
     reading = Reading(weighted(name), DIRECTION)
 
-    def sharp(t):
+    def unsmoothed(t):
         exact = jax.value_and_grad(lambda t: reading.exact(t * DIRECTION))(t)
         return *exact, reading.smoothed(t * DIRECTION, 1e-9)
 
-    found = along_the_line(lambda x: reading.smoothed(x, 0.5), sharp)
+    found = along_the_line(lambda x: reading.smoothed(x, 0.5), unsmoothed)
     assert misfit(found[0], found[1]) < 1e-6 and misfit(found[1], found[2]) < 1e-6
     values, slopes, limits = found[3:]
     np.testing.assert_allclose(limits, values, atol=1e-7)
@@ -127,7 +127,7 @@ def test_a_weight_of_zero_does_not_look_stationary(name):
     assert run(jax.grad(reading.smoothed), 0.0, 1.0) == pytest.approx(slope)
 
 
-def test_a_librarys_pieces_do_not_vouch_for_the_callers():
+def test_a_librarys_smooth_branches_do_not_exempt_the_callers():
     def f(x):
         known = special.logsumexp(x, b=x**2, keepdims=True) + special.ndtri(x) + special.ndtr(x)
         return jnp.sum(known + jnp.abs(x) + jnp.where(x > 0, x + 1, x))

@@ -74,17 +74,17 @@ WAYS = {
 }
 
 
-def all_forms(f, *data):
+def all_results(f, *data):
     reading = Reading(f, X, *data)
     program = reading.program
     assert program.hidden == ()
 
-    def forms(x, data):
-        widths = jnp.full(program.sites, 0.2)
+    def evaluate(x, data):
+        mus = jnp.full(program.sites, 0.2)
 
-        def second_order(stiff):
+        def second_order(primal_dual):
             slope = jax.value_and_grad(
-                lambda x: program.smoothed([x], data, widths, stiff=stiff)[0]
+                lambda x: program.smoothed([x], data, mus, primal_dual=primal_dual)[0]
             )
             return jax.jvp(slope, (x,), (x[::-1],))
 
@@ -92,11 +92,11 @@ def all_forms(f, *data):
             "exact": jax.value_and_grad(lambda x: program.exact([x], data)[0])(x),
             "scales": program.measure([x], data)[1],
             "smoothed": second_order(False),
-            "stiff": second_order(True),
-            "shares": program.shares([x], data, widths),
+            "primal-dual": second_order(True),
+            "shares": program.shares([x], data, mus),
         }
 
-    return run(forms, X, reading.data)
+    return run(evaluate, X, reading.data)
 
 
 def assert_same(found, expected):
@@ -127,8 +127,10 @@ def test_gaps_count_for_nothing(loss, way):
     rows, (with_gaps, without, filler) = (LOSSES | RESTRICTED)[loss], WAYS[way]
     features, targets = FEATURES.copy(), TARGETS.copy()
     targets[1], features[4] = filler, filler
-    found = all_forms(lambda x, a, y, seen: with_gaps(rows(x, a, y), seen), features, targets, SEEN)
-    expected = all_forms(lambda x, a, y: without(rows(x, a, y)), FEATURES[SEEN], TARGETS[SEEN])
+    found = all_results(
+        lambda x, a, y, seen: with_gaps(rows(x, a, y), seen), features, targets, SEEN
+    )
+    expected = all_results(lambda x, a, y: without(rows(x, a, y)), FEATURES[SEEN], TARGETS[SEEN])
     assert_same(found, expected)
 
 
@@ -153,7 +155,7 @@ def test_a_filter_skips_missing_observations():
 
         return jnp.nansum(lax.scan(step, x[1], observations)[1])
 
-    assert_same(all_forms(f, np.where(SEEN, TARGETS, np.nan)), all_forms(f, TARGETS[SEEN]))
+    assert_same(all_results(f, np.where(SEEN, TARGETS, np.nan)), all_results(f, TARGETS[SEEN]))
 
 
 @pytest.mark.slow
@@ -162,8 +164,8 @@ def test_a_product_inside_a_scan_keeps_its_curvature():
         losses = lax.map(lambda row: jnp.abs(row @ jnp.sin(x)) ** 3, features)
         return jnp.nansum(losses * targets)
 
-    found = all_forms(f, np.where(SEEN[:, None], FEATURES, np.nan), TARGETS)
-    expected = all_forms(
+    found = all_results(f, np.where(SEEN[:, None], FEATURES, np.nan), TARGETS)
+    expected = all_results(
         lambda x, a, y: jnp.abs(a @ jnp.sin(x)) ** 3 @ y, FEATURES[SEEN], TARGETS[SEEN]
     )
     assert_same(found, expected)
@@ -179,8 +181,8 @@ def test_a_test_that_nan_fails_leaves_it_out(hinge):
     def f(x, a, y):
         return hinge(y - a @ x).sum()
 
-    found = all_forms(f, FEATURES, np.where(SEEN, TARGETS, np.nan))
-    assert_same(found, all_forms(f, FEATURES[SEEN], TARGETS[SEEN]))
+    found = all_results(f, FEATURES, np.where(SEEN, TARGETS, np.nan))
+    assert_same(found, all_results(f, FEATURES[SEEN], TARGETS[SEEN]))
 
 
 @pytest.mark.parametrize(

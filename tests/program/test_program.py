@@ -25,7 +25,7 @@ def medley(x):
     return terms.sum() + jnp.linalg.norm(x, axis=1).sum() + x.max(0).sum() + looped.sum()
 
 
-def forms(reading, x):
+def evaluate(reading, x):
     smoothed = jax.value_and_grad(reading.smoothed)(x, np.float32(0.1))
     return jax.value_and_grad(reading.exact)(x), smoothed, reading.scales(x)
 
@@ -33,7 +33,7 @@ def forms(reading, x):
 @pytest.fixture(scope="module")
 def expected():
     reading = Reading(medley, X)
-    return run(lambda x: forms(reading, x), X)
+    return run(lambda x: evaluate(reading, x), X)
 
 
 def assert_same(results, expected, tolerance):
@@ -94,7 +94,7 @@ def test_several_leaves_data_and_further_outputs():
         assert_same(outputs, [10, [np.array([0, 3])], 7], 0)
     slopes = run(jax.grad(lambda x: read_f.measure(x, [2.0])[0][0]), x)
     np.testing.assert_allclose(slopes[0], [1.2 - 1.6j, 0])
-    with pytest.raises(ValueError, match="widths"):
+    with pytest.raises(ValueError, match="mus"):
         read_f.smoothed(x, [2.0], jnp.ones(3))
 
 
@@ -118,7 +118,7 @@ def test_narrow_types_under_strict_promotion(narrow, tolerance, expected):
     x = X.astype(narrow)
     with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
         reading = Reading(medley, x)
-        results = run(lambda x: forms(reading, x), x)
+        results = run(lambda x: evaluate(reading, x), x)
     assert results[0][0].dtype == results[1][0].dtype == narrow
     assert_same(results, expected, tolerance)
 
@@ -140,7 +140,7 @@ def test_sharded_arrays(kind, expected):
         x = jax.device_put(X, sharding)
         reading = Reading(lambda x: medley(place(x, sharding)), x)
         assert reading.program.hidden == ()
-        results = run(lambda x: forms(reading, x), x)
+        results = run(lambda x: evaluate(reading, x), x)
     assert results[1][1].sharding.is_equivalent_to(sharding, 2)
     assert_same(results, expected, 1e-10)
 

@@ -84,18 +84,18 @@ def test_random_program(seed):
     reading = Reading(f, points[0])
     assert reading.program.hidden == ()
 
-    def evaluate(x, widths):
-        smoothed = jax.vmap(reading.smoothed, (None, 0))(x, widths)
+    def evaluate(x, mus):
+        smoothed = jax.vmap(reading.smoothed, (None, 0))(x, mus)
         return f(x), *jax.value_and_grad(reading.exact)(x), smoothed
 
-    widths = np.array([1e-2, 1e-6, 1e-10])
+    mus = np.array([1e-2, 1e-6, 1e-10])
     written, values, slopes, smoothed = map(
-        np.asarray, run(jax.vmap(evaluate, (0, None)), points, widths)
+        np.asarray, run(jax.vmap(evaluate, (0, None)), points, mus)
     )
     np.testing.assert_allclose(values, written, rtol=1e-14, atol=1e-14)  # XLA may fuse differently
     assert np.isfinite(slopes).all()
     errors = np.abs(smoothed - values[:, None]).max(0)
-    assert errors[0] > 0 and np.all(errors <= 100 * widths * (1 + np.abs(values).max()))
+    assert errors[0] > 0 and np.all(errors <= 100 * mus * (1 + np.abs(values).max()))
     if convex:
         planes = values[:, None] + np.einsum("in,ijn->ij", slopes, points - points[:, None])
         assert np.all(planes <= values + 1e-10)

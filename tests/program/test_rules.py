@@ -318,8 +318,8 @@ def test_rule_fires(name):
     program = reading.program
     assert (program.sites, program.kinks, program.hidden) == (sites, kinks, ())
 
-    def evaluate(x, widths):
-        smoothed = jax.vmap(jax.value_and_grad(reading.smoothed), (None, 0))(x, widths)
+    def evaluate(x, mus):
+        smoothed = jax.vmap(jax.value_and_grad(reading.smoothed), (None, 0))(x, mus)
         return jax.value_and_grad(summed(f))(x), jax.value_and_grad(reading.exact)(x), smoothed
 
     (value, slope), exact, (values, slopes) = run(evaluate, X, np.array([1e-9, 0.5]))
@@ -346,8 +346,8 @@ def test_unknown_operation_is_reported_and_runs_as_written(name):
     reading = Reading(objective, X)
     assert any(each.startswith(culprit) for each in reading.program.hidden), reading.program
     assert reading.program.sites >= 1
-    forms = objective, reading.exact, lambda x: reading.smoothed(x, 1e-9)
-    written, *others = run(lambda x: [jax.value_and_grad(form)(x) for form in forms], X)
+    functions = objective, reading.exact, lambda x: reading.smoothed(x, 1e-9)
+    written, *others = run(lambda x: [jax.value_and_grad(function)(x) for function in functions], X)
     for value, slope in others:
         np.testing.assert_allclose(value, written[0], atol=1e-8)
         np.testing.assert_allclose(slope, written[1], atol=1e-8)

@@ -1,4 +1,4 @@
-"""The smoothed forms against their formulas, worked in 120 digits."""
+"""The smoothed functions against their formulas, worked in 120 digits."""
 
 import decimal
 from decimal import Decimal
@@ -13,12 +13,12 @@ from lmbm_jax.imaging import total_variation
 from tests.program.readings import Reading, run
 
 
-def positive_part(z, width):
-    return (z + (z * z + width * width).sqrt()) / 2
+def positive_part(z, mu):
+    return (z + (z * z + mu * mu).sqrt()) / 2
 
 
-def soft_maximum(z, width):
-    return max(z, 0) + width * (1 + (-min(abs(z) / width, Decimal(500))).exp()).ln()
+def soft_maximum(z, mu):
+    return max(z, 0) + mu * (1 + (-min(abs(z) / mu, Decimal(500))).exp()).ln()
 
 
 FORMULAS = {
@@ -43,23 +43,25 @@ FORMULAS = {
 def test_float32_value_slope_and_curvature_at_all_scales(name):
     f, formula = FORMULAS[name]
     sizes = np.array([1e-15, 1e-7, 1, 1e7, 1e15], np.float32)
-    points, widths = (a.ravel() for a in np.meshgrid([*(-0.7 * sizes), *(1.3 * sizes)], sizes))
+    points, mus = (a.ravel() for a in np.meshgrid([*(-0.7 * sizes), *(1.3 * sizes)], sizes))
     reading = Reading(f, points[0])
-    forms = reading.smoothed, jax.grad(reading.smoothed), jax.hessian(reading.smoothed)
-    results = run(jax.vmap(lambda *point: [form(*point) for form in forms]), points, widths)
+    functions = reading.smoothed, jax.grad(reading.smoothed), jax.hessian(reading.smoothed)
+    results = run(
+        jax.vmap(lambda *point: [function(*point) for function in functions]), points, mus
+    )
     results = [np.asarray(each).tolist() for each in results]
-    for point, width, value, slope, curvature in zip(points, widths, *results, strict=True):
+    for point, mu, value, slope, curvature in zip(points, mus, *results, strict=True):
         with decimal.localcontext(prec=120):
-            z, w = Decimal(float(point)), Decimal(float(width))
+            z, w = Decimal(float(point)), Decimal(float(mu))
             step = w / 10**10
             left, middle, right = (formula(z + k * step, w) for k in (-1, 0, 1))
             differences = (right - left) / (2 * step), (left - 2 * middle + right) / step**2
-        point, width = float(point), float(width)
+        point, mu = float(point), float(mu)
         # A clip is the difference of two ramps, and only as accurate as they are.
-        floor = width * (1e-6 * min(1, width / abs(point)) if name == "clip" else 1e-20)
+        floor = mu * (1e-6 * min(1, mu / abs(point)) if name == "clip" else 1e-20)
         assert value == pytest.approx(float(middle), rel=1e-5, abs=floor)
-        assert slope == pytest.approx(float(differences[0]), rel=1e-5, abs=floor / width)
-        length = width if name == "reduce_max" else max(abs(point), width)
+        assert slope == pytest.approx(float(differences[0]), rel=1e-5, abs=floor / mu)
+        length = mu if name == "reduce_max" else max(abs(point), mu)
         assert curvature == pytest.approx(float(differences[1]), rel=1e-4, abs=1e-5 / length)
 
 
@@ -90,9 +92,9 @@ def test_smoothed_clip_stays_between_its_limits():
 @pytest.mark.parametrize("length", [2, 7, 33])
 def test_smoothed_sort_keeps_the_sum_and_bounds_the_sums_of_the_largest(length):
     x = np.random.default_rng(length).integers(5, size=length).astype(float)
-    blunt, sharp = run(jax.vmap(Reading(jnp.sort, x).smoothed, (None, 0)), x, np.array([1, 1e-9]))
-    np.testing.assert_allclose(sharp, np.sort(x), atol=1e-7)
-    excess = np.cumsum((blunt - np.sort(x))[::-1])
+    coarse, fine = run(jax.vmap(Reading(jnp.sort, x).smoothed, (None, 0)), x, np.array([1, 1e-9]))
+    np.testing.assert_allclose(fine, np.sort(x), atol=1e-7)
+    excess = np.cumsum((coarse - np.sort(x))[::-1])
     assert np.all(excess[:-1] > 0) and excess[-1] == pytest.approx(0, abs=1e-10)
 
 
@@ -113,8 +115,8 @@ def test_smoothed_total_variation_does_no_more_work_than_the_original(guarded):
             return total_variation(u)
         return jnp.sqrt(jnp.diff(u, axis=0)[:, 1:] ** 2 + jnp.diff(u, axis=1)[1:] ** 2).sum()
 
-    def traffic(form, *args):
-        compiled = jax.jit(jax.value_and_grad(form)).lower(*args).compile()
+    def traffic(function, *args):
+        compiled = jax.jit(jax.value_and_grad(function)).lower(*args).compile()
         return compiled.cost_analysis()["bytes accessed"]
 
     u = np.zeros((512, 512), np.float32)

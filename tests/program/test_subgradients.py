@@ -56,8 +56,8 @@ def test_plain_total_variation_matches_the_guarded_form(dtype):
 
     u = np.random.RandomState(0).randint(3, size=(5, 5)).astype(dtype)
     first, second = Reading(plain, u), Reading(guarded, u)
-    forms = plain, guarded, first.exact, second.exact
-    broken, expected, *slopes = run(lambda u: [jax.grad(form)(u) for form in forms], u)
+    functions = plain, guarded, first.exact, second.exact
+    broken, expected, *slopes = run(lambda u: [jax.grad(function)(u) for function in functions], u)
     assert np.isnan(broken).any()
     np.testing.assert_allclose(slopes, [expected, expected], atol=1e-5)
     assert run(first.smoothed, u, 0.1) == run(second.smoothed, u, 0.1)

@@ -158,5 +158,5 @@ def test_a_sparse_product_shows_its_band(kind):
     def f(x):
         return jnp.abs(matrix @ x).sum() + jnp.sum((x[1:] - x[:-1]) ** 2)
 
-    form = structure_of(objective_of(f, x=np.zeros(matrix.shape[1]))).form
-    assert isinstance(form, Banded) and form.half_width == 3
+    found = structure_of(objective_of(f, x=np.zeros(matrix.shape[1]))).preconditioner
+    assert isinstance(found, Banded) and found.half_width == 3
