@@ -11,7 +11,7 @@ from skimage import data
 from benchmarks.problems import FIELD
 from lmbm_jax import Status, solve
 from lmbm_jax._implicit import linear
-from lmbm_jax._metrics.preconditioners import Diagonal
+from lmbm_jax._metrics.preconditioners import Equilibration
 from lmbm_jax.imaging import total_variation
 
 pytestmark = pytest.mark.slow
@@ -48,8 +48,8 @@ def forward(matrix, target, weight, bounds=OPEN, *, along, **settings):
 def backward(matrix, target, weight, bounds=OPEN, *, on_x, on_fun=0.0, **settings):
     primals = jax.tree.map(lambda a: jnp.asarray(a, float), (target, weight, bounds))
     matrix = jnp.asarray(matrix, float)
-    _, pull = jax.vjp(lambda *args: fit(*args, matrix=matrix, **settings), *primals)
-    return pull((jnp.full(COLUMNS, on_x, float), jnp.asarray(on_fun, float)))
+    _, pull_back = jax.vjp(lambda *args: fit(*args, matrix=matrix, **settings), *primals)
+    return pull_back((jnp.full(COLUMNS, on_x, float), jnp.asarray(on_fun, float)))
 
 
 def assert_close(actual, expected, share=0.01):
@@ -260,7 +260,7 @@ def test_a_linear_solve_that_does_not_converge_says_so(monkeypatch):
 
     def solved():
         operator, residual = (lambda v: (matrix @ v[0],)), (lambda y: (matrix @ (1 - y[0]),))
-        return linear.solver(operator, Diagonal(), None, (jnp.zeros(40),), 1e-4)(residual)
+        return linear.solver(operator, Equilibration(), None, (jnp.zeros(40),), 1e-4)(residual)
 
     (solution,), works = solved()
     assert works

@@ -15,7 +15,7 @@ from lmbm_jax._driver import history as histories
 from lmbm_jax._driver.state import Run
 from lmbm_jax._driver.steps import exact_value
 from lmbm_jax._implicit import rule
-from lmbm_jax._implicit.response import nan_unless
+from lmbm_jax._implicit.sensitivity import nan_unless
 from lmbm_jax._jaxpr.subgradients import with_slope
 from lmbm_jax._linalg.vector import each
 from lmbm_jax._lmbm.state import Best

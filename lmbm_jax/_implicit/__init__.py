@@ -1,1 +1,1 @@
-"""Derivatives of a solution."""
+"""A solution is differentiated by the implicit function theorem."""

@@ -1,8 +1,8 @@
-"""The minimizers of ever sharper copies, as far down as the precision allows.
+"""The path of minimizers of f_μ is followed to the smallest μ that the precision allows.
 
-The solver stops when f is accurate. A derivative needs more: which kinks hold the solution. That
-shows only once a width is far below each input of its site that no kink holds, however small that
-input is beside the others. So the path goes on until rounding keeps Newton's method from settling.
+The solver stops when f is accurate. A derivative also needs to know which kinks are active. That
+shows only once μ is far below each inactive input of its site, however small that input is beside
+the others. So the path goes on until rounding keeps Newton's method from converging.
 """
 
 from functools import partial
@@ -15,7 +15,7 @@ from jaxtyping import Array
 
 from lmbm_jax._bounds import barrier
 from lmbm_jax._continuation.state import Continuation
-from lmbm_jax._implicit.level import Level, shrinkage, work
+from lmbm_jax._implicit.subproblem import Subproblem, absolute_dot, shrinkage
 from lmbm_jax._linalg import vector
 from lmbm_jax._linalg.branching import choose
 from lmbm_jax._linalg.vector import Flag, Rows, Scalar, Vector, dot, each, ratio
@@ -27,55 +27,57 @@ from lmbm_jax._problem.objective import Objective
 from lmbm_jax._status import Kind
 from lmbm_jax._task import Count, Task, Value
 
-# The fewest levels that make a path, and the most.
-FEWEST, LEVELS = 3, 20
-# The gap of the first level, as a share of f, and its widths at most, as a share of the distances.
-FIRST_GAP, FIRST_WIDTHS = 1e-2, 1 / 16
-# The most Newton steps on a level, and the most in a row that may do no good.
+# The fewest subproblems that make a path, and the most.
+FEWEST, MOST = 3, 20
+# The first subproblem's gap, as a share of |f|, and its largest μ, as a share of the distances.
+FIRST_GAP, FIRST_MU = 1e-2, 1 / 16
+# The most Newton steps on a subproblem, and the most in a row that may do no good.
 STEPS, IDLE = 80, 5
 # As in `newton.System`.
 FORCING, ITERATIONS = 1e-4, 5000
 
 
 class Path(NamedTuple):
-    first: Level
+    first: Subproblem
     points: Rows
-    depth: Count  # the levels whose minimizer was found
+    depth: Count  # the subproblems whose minimizer was found
 
-    def level(self, index: Count, epsilon: float) -> Level:
+    def subproblem(self, index: Count, epsilon: float) -> Subproblem:
         index = jnp.maximum(index, 0)
         share = (1 / shrinkage(epsilon)) ** index.astype(self.first.weight.dtype)
         x = each(lambda rows: lax.dynamic_index_in_dim(rows, index, keepdims=False), self.points)
-        return Level(x, share * self.first.widths, share * self.first.weight, self.first.reach)
+        return Subproblem(x, share * self.first.mu, share * self.first.weight, self.first.reach)
 
 
 def follow(
     objective: Objective,
-    form: Preconditioner,
+    preconditioner: Preconditioner,
     task: Task,
     best: Best,
     sizes: Sizes,
     ended: Continuation,
 ) -> Path:
-    """From the best point of a run, and the state in which its continuation has ended."""
+    """Follow the path from the best point of a run and the last state of its continuation."""
     first, spread = (
-        _first_level(objective, task, best, sizes, ended),
+        _first_subproblem(objective, task, best, sizes, ended),
         accuracy.spread(sizes, best.value),
     )
     spread += jnp.abs(best.value).astype(spread.dtype)
-    last = LEVELS if objective.sites or task.box is not None else FEWEST
+    last = MOST if objective.sites or task.box is not None else FEWEST
 
     def descend(carry: tuple[Path, Flag]) -> tuple[Path, Flag]:
         path, _ = carry
-        before, earlier = (path.level(path.depth - back, task.epsilon).x for back in (1, 2))
-        # Once the same kinks hold it on each level, the minimizer is linear in the widths.
+        before, earlier = (path.subproblem(path.depth - back, task.epsilon).x for back in (1, 2))
+        # Once the set of active kinks stays the same, the minimizer is affine in μ.
         guess = each(lambda a, b: a + (a - b) / shrinkage(task.epsilon), before, earlier)
-        level = path.level(path.depth, task.epsilon)._replace(x=before)
-        if (walls := level.barrier(task.box)) is not None:
+        subproblem = path.subproblem(path.depth, task.epsilon)._replace(x=before)
+        if (log_barrier := subproblem.barrier(task.box)) is not None:
             onward = vector.subtract(guess, before)
-            share = jnp.minimum(walls.longest(before, onward), 1)
+            share = jnp.minimum(log_barrier.longest(before, onward), 1)
             guess = each(lambda x, d: x + share * d, before, onward)
-        x, is_found = _minimize(objective, form, task, level._replace(x=guess), spread)
+        x, is_found = _minimize(
+            objective, preconditioner, task, subproblem._replace(x=guess), spread
+        )
         points = each(
             lambda rows, x: lax.dynamic_update_index_in_dim(rows, x, path.depth, 0), path.points, x
         )
@@ -86,23 +88,25 @@ def follow(
     return lax.while_loop(lambda carry: carry[1] & (carry[0].depth < last), descend, start)[0]
 
 
-def _first_level(
+def _first_subproblem(
     objective: Objective, task: Task, best: Best, sizes: Sizes, ended: Continuation
-) -> Level:
-    """The run's widths are in the proportion that suits f, so they are widened together."""
-    x, widths = best.x, ended.parameters.mu
-    height = jnp.abs(best.value).astype(widths.dtype)
-    gap = FIRST_GAP * height + 1e3 * accuracy.noise(task, best.value, sizes.sensitivity)
-    widening = jnp.maximum(ratio(gap, ended.gap, jnp.inf), shrinkage(task.epsilon) ** 2)
-    widths = jnp.fmin(widening * widths, FIRST_WIDTHS * ended.distances)
+) -> Subproblem:
+    """Return the first subproblem. The run's μ are in suitable proportion, so all grow alike."""
+    x, mu = best.x, ended.parameters.mu
+    magnitude = jnp.abs(best.value).astype(mu.dtype)
+    gap = FIRST_GAP * magnitude + 1e3 * accuracy.noise(task, best.value, sizes.sensitivity)
+    increase = jnp.maximum(ratio(gap, ended.gap, jnp.inf), shrinkage(task.epsilon) ** 2)
+    mu = jnp.fmin(increase * mu, FIRST_MU * ended.distances)
     length = jnp.where(sizes.length > 0, sizes.length, 1)
-    widths = jnp.where(widths > 0, widths, task.epsilon**0.5 * length)  # a run that never moved
+    mu = jnp.where(mu > 0, mu, task.epsilon**0.5 * length)  # a run that never moved
     if task.box is None:
-        return Level(x, widths, jnp.zeros_like(gap), length)
+        return Subproblem(x, mu, jnp.zeros_like(gap), length)
     gap = jnp.minimum(gap, FIRST_GAP * accuracy.spread(sizes, best.value))
     weight = ratio(jnp.where(gap > 0, gap, task.epsilon), barrier.count(task.box, x))
-    walls = barrier.Barrier(task.box, weight, barrier.reach(task.box, x, length))
-    return Level(walls.inside(x, objective.smoothed(x, widths)[1]), widths, weight, walls.reach)
+    log_barrier = barrier.Barrier(task.box, weight, barrier.reach(task.box, x, length))
+    return Subproblem(
+        log_barrier.inside(x, objective.smoothed(x, mu)[1]), mu, weight, log_barrier.reach
+    )
 
 
 class _Search(NamedTuple):
@@ -115,44 +119,51 @@ class _Search(NamedTuple):
 
 
 def _minimize(
-    objective: Objective, form: Preconditioner, task: Task, level: Level, spread: Scalar
+    objective: Objective,
+    preconditioner: Preconditioner,
+    task: Task,
+    subproblem: Subproblem,
+    spread: Scalar,
 ) -> tuple[Vector, Flag]:
-    """The minimizer, and whether it was found: the Hessian hardly changed over two whole steps.
+    """Return the minimizer, and whether the Hessian hardly changed over two full steps.
 
-    That is the condition for fast convergence. Unlike a short gradient, it has no units.
+    That is the condition for fast convergence of Newton's method. Unlike a test on the norm of the
+    gradient, it has no units.
     """
 
     def goes_on(search: _Search) -> Flag:
         return (search.passes < 2) & (search.steps < STEPS) & (search.idle < IDLE)
 
-    count, ones = jnp.int32(0), each(jnp.ones_like, level.x)
-    start = _Search(level.x, ones, jnp.full_like(spread, jnp.inf), count, count, count)
-    search = lax.while_loop(goes_on, partial(_step, objective, form, task, level, spread), start)
+    count, ones = jnp.int32(0), each(jnp.ones_like, subproblem.x)
+    start = _Search(subproblem.x, ones, jnp.full_like(spread, jnp.inf), count, count, count)
+    search = lax.while_loop(
+        goes_on, partial(_step, objective, preconditioner, task, subproblem, spread), start
+    )
     return search.x, search.passes == 2
 
 
 def _step(
     objective: Objective,
-    form: Preconditioner,
+    preconditioner: Preconditioner,
     task: Task,
-    level: Level,
+    subproblem: Subproblem,
     spread: Scalar,
     search: _Search,
 ) -> _Search:
-    x, walls, zero = search.x, level.barrier(task.box), jnp.zeros_like(spread)
-    (value, own), linear = jax.linearize(partial(objective.smoothed, mu=level.widths), x)
-    total, gradient = (value, own) if walls is None else walls.added_to(x, value, own)
+    x, log_barrier, zero = search.x, subproblem.barrier(task.box), jnp.zeros_like(spread)
+    (value, own), linear = jax.linearize(partial(objective.smoothed, mu=subproblem.mu), x)
+    total, gradient = (value, own) if log_barrier is None else log_barrier.added_to(x, value, own)
     system = newton.System(
-        x, gradient, task.box, walls, search.guess, zero, spread, zero, FORCING, ITERATIONS
+        x, gradient, task.box, log_barrier, search.guess, zero, spread, zero, FORCING, ITERATIONS
     )
-    found, damping, diagonal = newton.solve(lambda v: linear(v)[1], form, system)
+    found, damping, diagonal = newton.solve(lambda v: linear(v)[1], preconditioner, system)
 
     def oracle(x: Vector, notes: None) -> tuple[Value, Vector, None]:
-        answer = objective.smoothed(x, level.widths)
-        return *(answer if walls is None else walls.added_to(x, *answer)), notes
+        answer = objective.smoothed(x, subproblem.mu)
+        return *(answer if log_barrier is None else log_barrier.added_to(x, *answer)), notes
 
     def beyond_rounding(d: Array, x: Array) -> Array:
-        """Rounding in a large variable must not drown the step of a small one."""
+        """Rounding in a large variable must not hide the step of a small one."""
         return jnp.where(jnp.abs(d) > task.epsilon * jnp.abs(x), d, 0)
 
     def at_least_rounding(d: Array, x: Array) -> Array:
@@ -182,16 +193,16 @@ def _step(
 
     def is_steady(move: Vector, weight: Scalar) -> Flag:
         def gradient(x: Vector) -> Vector:
-            return level._replace(x=x, weight=weight).gradient(objective, task.box)
+            return subproblem._replace(x=x, weight=weight).gradient(objective, task.box)
 
         ends = each(lambda x, m: jnp.stack([x, x + m]), x, move)
-        forces = lax.map(lambda x: jax.jvp(gradient, (x,), (move,))[1], ends)
-        before, change = each(lambda f: f[0], forces), each(lambda f: f[1] - f[0], forces)
-        return work(move, change) <= task.epsilon**0.2 * work(move, before)
+        products = lax.map(lambda x: jax.jvp(gradient, (x,), (move,))[1], ends)
+        before, change = each(lambda f: f[0], products), each(lambda f: f[1] - f[0], products)
+        return absolute_dot(move, change) <= task.epsilon**0.2 * absolute_dot(move, before)
 
-    # A width must also stay well above rounding. A variable may well end up right on its bound.
+    # μ must also stay well above rounding. A variable may well end up right on its bound.
     steps = each(lambda *both: jnp.stack(both), d, each(at_least_rounding, found.vector, x))
-    checks = lax.map(lambda each: is_steady(*each), (steps, jnp.stack([level.weight, zero])))
+    checks = lax.map(lambda each: is_steady(*each), (steps, jnp.stack([subproblem.weight, zero])))
     passes = found.is_solved & checks.all()
     helps = passes | (moves & ((searched.last.gain > noise) | (-slope < search.least / 2)))
     return _Search(

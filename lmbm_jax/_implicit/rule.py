@@ -1,7 +1,7 @@
-"""Derivatives of a solution, by the implicit function theorem on a smoothed copy.
+"""A solution is differentiated by the implicit function theorem on the smoothed objective.
 
-With g the copy's gradient and H its Hessian in the free variables, H dx = −∂g/∂data · d(data), and
-a variable that a bound holds moves with the bound. Whatever cannot be verified becomes NaN.
+With g the gradient of f_μ and H its Hessian in the free variables, H dx = −∂g/∂data · d(data), and
+a variable at an active bound moves with the bound. Whatever cannot be verified becomes NaN.
 """
 
 from dataclasses import replace
@@ -19,11 +19,10 @@ from lmbm_jax._continuation import termination
 from lmbm_jax._continuation.state import Continuation
 from lmbm_jax._driver import loops
 from lmbm_jax._driver import state as runs
-from lmbm_jax._implicit import ground as grounds
 from lmbm_jax._implicit import path as paths
-from lmbm_jax._implicit import response
-from lmbm_jax._implicit.level import Inputs, Level
-from lmbm_jax._implicit.response import nan_unless
+from lmbm_jax._implicit import regularity, sensitivity
+from lmbm_jax._implicit.sensitivity import nan_unless
+from lmbm_jax._implicit.subproblem import Inputs, Subproblem
 from lmbm_jax._linalg import vector
 from lmbm_jax._linalg.vector import Flag, Vector, each
 from lmbm_jax._lmbm import accuracy
@@ -42,8 +41,8 @@ class Outcome(eqx.Module):
     converged: Flag
     sizes: Sizes
     continuation: Continuation | None
-    # Whether some kinks weigh far more than they bear, as those of constraints do.
-    is_heavy: bool = eqx.field(static=True, default=False)
+    # Whether some kinks have weights far above their multipliers, as those of constraints do.
+    has_large_weights: bool = eqx.field(static=True, default=False)
 
 
 def differentiable_best(objective: Objective, task: Task, outcome: Outcome) -> Best:
@@ -94,39 +93,45 @@ def _tangent(
     data_change: tuple[Array | None, ...],
     box_change: Box | None,
 ) -> Best:
-    """Linear in the changes, in which None is zero."""
-    form = structure.preconditioner
-    assert form is not None
+    """Return the tangent of the best point. It is linear in the changes, in which None is zero."""
+    preconditioner = structure.preconditioner
+    assert preconditioner is not None
     if outcome.continuation is None:
         outcome = _with_continuation(objective, structure, task, outcome)
     assert outcome.continuation is not None
-    path = paths.follow(objective, form, task, outcome.best, outcome.sizes, outcome.continuation)
+    path = paths.follow(
+        objective, preconditioner, task, outcome.best, outcome.sizes, outcome.continuation
+    )
     last = path.depth - 1
-    sharpest, wider = (path.level(last - back, task.epsilon) for back in (0, 1))
+    finest, coarser = (path.subproblem(last - back, task.epsilon) for back in (0, 1))
     is_found = path.depth >= paths.FEWEST
-    is_found &= _stands_for(objective, task, outcome, sharpest, wider)
+    is_found &= _matches_solution(objective, task, outcome, finest, coarser)
 
     # The free variables have no slope, so the change of the value is complete without theirs.
-    if outcome.is_heavy:  # their slopes drown in rounding well before the path ends
+    if outcome.has_large_weights:  # rounding hides their slopes well before the path ends
         last -= last // 2
-    fine, coarse = (path.level(last - back, task.epsilon) for back in (0, 1))
-    free = grounds.free_variables(task, path, last)
-    held = _held_change(objective, free, fine, box_change)
-    inputs = Inputs(data_change, None, held)
-    is_settled = response.is_value_settled(objective, task, fine, coarse, inputs, free)
+    fine, coarse = (path.subproblem(last - back, task.epsilon) for back in (0, 1))
+    free = regularity.free_variables(task, path, last)
+    active = _active_change(objective, free, fine, box_change)
+    inputs = Inputs(data_change, None, active)
+    is_settled = sensitivity.is_value_settled(objective, task, fine, coarse, inputs, free)
     value_change = nan_unless(is_settled, fine.slope(objective, inputs))
 
     pairs = zip(objective.data, data_change, strict=True)
     averages_ties = objective.hints.averages_ties
     changing = [None if change is None or averages_ties else a for a, change in pairs]
-    ground = grounds.find(objective, form, task, path, tuple(changing))
-    is_found &= ~ground.is_tied
-    held = _held_change(objective, ground.free, sharpest, box_change)
-    inputs = Inputs(data_change, box_change, held)
-    change = response.respond(objective, form, task, path, ground, inputs, averages_ties)
-    change = restrict(ground.free, change)
-    change = change if held is None else each(jnp.add, change, held)
-    return Best(nan_unless(is_found & ground.is_firm, change), nan_unless(is_found, value_change))
+    checked = regularity.find(objective, preconditioner, task, path, tuple(changing))
+    is_found &= ~checked.is_degenerate
+    active = _active_change(objective, checked.free, finest, box_change)
+    inputs = Inputs(data_change, box_change, active)
+    change = sensitivity.of_minimizer(
+        objective, preconditioner, task, path, checked, inputs, averages_ties
+    )
+    change = restrict(checked.free, change)
+    change = change if active is None else each(jnp.add, change, active)
+    return Best(
+        nan_unless(is_found & checked.is_regular, change), nan_unless(is_found, value_change)
+    )
 
 
 def _with_continuation(
@@ -149,10 +154,10 @@ def _with_continuation(
     return replace(outcome, sizes=run.state.sizes, continuation=run.continuation)
 
 
-def _held_change(
-    objective: Objective, free: Free | None, level: Level, box_change: Box | None
+def _active_change(
+    objective: Objective, free: Free | None, subproblem: Subproblem, box_change: Box | None
 ) -> Vector | None:
-    """How the bounds move the variables that they hold."""
+    """Return the change of the variables at active bounds."""
     if free is None or box_change is None or not jax.tree.leaves(box_change):
         return None
 
@@ -161,32 +166,34 @@ def _held_change(
         lower, upper = (zero if side is None else side for side in (lower, upper))
         return jnp.where(free, zero, jnp.where(slope > 0, lower, upper))
 
-    gradient = objective.smoothed(level.x, level.widths)[1]
+    gradient = objective.smoothed(subproblem.x, subproblem.mu)[1]
     return each(move, free, gradient, box_change.lower, box_change.upper)
 
 
-def _stands_for(
-    objective: Objective, task: Task, outcome: Outcome, sharpest: Level, wider: Level
+def _matches_solution(
+    objective: Objective, task: Task, outcome: Outcome, finest: Subproblem, coarser: Subproblem
 ) -> Flag:
-    """Whether f is level from the solution to the path's end, up to tolerance and smoothing.
+    """Return whether f is constant from the solution to the path's end, up to `tol` and bias.
 
     If it falls, the run had not reached the minimum. If it rises, the path leads to another one.
     """
     assert outcome.continuation is not None
     best, converged, estimate = outcome.best, outcome.converged, outcome.continuation.estimate
-    middle = each(lambda a, b: (a + b) / 2, best.x, sharpest.x)
-    points = vector.each(lambda *all: jnp.stack(all), sharpest.x, middle, wider.x)
+    middle = each(lambda a, b: (a + b) / 2, best.x, finest.x)
+    points = vector.each(lambda *all: jnp.stack(all), finest.x, middle, coarser.x)
     here, between, coarse = jax.lax.map(lambda x: objective.outputs(x)[0], points)
 
-    height, usual = jnp.abs(best.value), settings.default_tol(task.epsilon)
-    spread = accuracy.spread(outcome.sizes, best.value).astype(height.dtype)
-    claimed = 10 * jnp.maximum(task.tol, usual).astype(height.dtype) * (height + spread)
+    magnitude, usual = jnp.abs(best.value), settings.default_tol(task.epsilon)
+    spread = accuracy.spread(outcome.sizes, best.value).astype(magnitude.dtype)
+    claimed = 10 * jnp.maximum(task.tol, usual).astype(magnitude.dtype) * (magnitude + spread)
     # A run that claims no success, as with tol=0, must prove to be as good as one that does.
-    shown = usual * jnp.minimum(height, spread) + 8 * task.epsilon * (height + spread)
+    shown = usual * jnp.minimum(magnitude, spread) + 8 * task.epsilon * (magnitude + spread)
     allowed = 2 * jnp.abs(coarse - here) + jnp.where(converged, claimed, shown)
-    # Rounding that kept the run from the usual accuracy blurs every level alike, so they agree.
+    # Rounding that kept the run from the usual accuracy makes all subproblems agree.
     by_default = replace(task, tol=jnp.full_like(task.tol, usual))
-    is_sharp = converged | ~estimate.is_limited
-    is_sharp |= termination.accepts(by_default, outcome.sizes, estimate, best.value, estimate.value)
+    is_accurate = converged | ~estimate.is_limited
+    is_accurate |= termination.accepts(
+        by_default, outcome.sizes, estimate, best.value, estimate.value
+    )
     change = jnp.maximum(jnp.abs(here - best.value), jnp.abs(between - best.value))
-    return is_sharp & (change <= allowed)
+    return is_accurate & (change <= allowed)

@@ -73,7 +73,7 @@ def exactly(name, image, weight):
 
 
 def assert_between_differences(slope, restored):
-    """Ties in a picture make the two sides differ. Rounding is judged by the size of the terms."""
+    """Degeneracy makes the two sides differ. Rounding is judged by the size of the terms."""
     before, here, after = map(restored, (-1e-4, 0, 1e-4))
     sides = 1e4 * PROBE * np.stack([here - before, after - here])
     slack, totals = 0.03 * np.abs(sides).sum() / 2, sides.sum(axis=(1, 2))

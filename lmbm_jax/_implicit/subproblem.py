@@ -1,4 +1,4 @@
-"""A smoothed copy with its barrier, and the point near which it is least."""
+"""A subproblem is the smoothed objective f_μ with its barrier, near its minimizer."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -19,16 +19,16 @@ from lmbm_jax._task import Value
 
 
 class Inputs(NamedTuple):
-    """What a copy depends on, or changes of that. None stands for what stays."""
+    """These are the inputs of a subproblem, or changes of them. None stands for no change."""
 
     data: tuple[Array | None, ...]
     box: Box | None
-    held: Vector | None  # an addition to the variables that bounds hold
+    active: Vector | None  # an addition to the variables at active bounds
 
 
-class Level(NamedTuple):
+class Subproblem(NamedTuple):
     x: Vector
-    widths: PerSite
+    mu: PerSite
     weight: Scalar  # of the barrier
     reach: Scalar
 
@@ -36,45 +36,45 @@ class Level(NamedTuple):
         return box and Barrier(box, self.weight, self.reach)
 
     def gradient(self, objective: Objective, box: Box | None) -> Vector:
-        gradient = objective.smoothed(self.x, self.widths)[1]
+        gradient = objective.smoothed(self.x, self.mu)[1]
         if (barrier := self.barrier(box)) is None:
             return gradient
         return each(jnp.add, gradient, barrier.gradient(self.x))
 
     def hessian(self, objective: Objective, box: Box | None) -> Operator:
-        """The true one, since a wider curvature would give another derivative."""
+        """Return the true Hessian. The primal-dual curvature would give another derivative."""
         return jax.linearize(lambda x: self._replace(x=x).gradient(objective, box), self.x)[1]
 
     def linearized(
         self, objective: Objective, box: Box | None, changing: Inputs
     ) -> Callable[[Inputs, Vector], Vector]:
-        """The change of the gradient, for changes of the inputs and of x.
+        """Return the change of the gradient as a function of changes of the inputs and of x.
 
         In one pass, a kink's input cancels before the curvature can magnify its rounding.
         """
 
         def gradient(inputs: Inputs, x: Vector) -> Vector:
-            moved = self._replace(x=_with_held(x, inputs))
+            moved = self._replace(x=_with_active(x, inputs))
             return moved.gradient(_with_data(objective, inputs), _filled(inputs.box, box))
 
         return jax.linearize(gradient, self._inputs(objective, box, changing), self.x)[1]
 
     def slope(self, objective: Objective, change: Inputs) -> Value:
-        """The change of the copy's value, while the free variables stay."""
+        """Return the directional derivative of f_μ in the inputs, with the free variables fixed."""
         change = change._replace(box=None)
         inputs = self._inputs(objective, None, change)
         return jax.jvp(lambda i: self._value(objective, i, self.x), (inputs,), (change,))[1]
 
     def slopes(self, objective: Objective, changing: Inputs, free: Free | None) -> Vector:
-        """Of the copy's value, in each array that changes."""
+        """Return the gradient of f_μ in each array that changes."""
         inputs = self._inputs(objective, None, changing._replace(box=None))
-        data, _, held = jax.grad(lambda i: self._value(objective, i, self.x))(inputs)
-        if held is not None:
-            held = vector.subtract(held, restrict(free, held))
-        return tuple(jax.tree.leaves((data, held)))
+        data, _, active = jax.grad(lambda i: self._value(objective, i, self.x))(inputs)
+        if active is not None:
+            active = vector.subtract(active, restrict(free, active))
+        return tuple(jax.tree.leaves((data, active)))
 
-    def bend(self, objective: Objective, change: Inputs, move: Vector) -> Value:
-        """The second derivative of the copy, along changes of the inputs and of x."""
+    def value_curvature(self, objective: Objective, change: Inputs, move: Vector) -> Value:
+        """Return the second derivative of f_μ, along changes of the inputs and of x."""
         change = change._replace(box=None)
 
         def slope(*at: Any) -> Value:
@@ -83,7 +83,7 @@ class Level(NamedTuple):
         return jax.jvp(slope, (self._inputs(objective, None, change), self.x), (change, move))[1]
 
     def _value(self, objective: Objective, inputs: Inputs, x: Vector) -> Value:
-        return _with_data(objective, inputs).smoothed(_with_held(x, inputs), self.widths)[0]
+        return _with_data(objective, inputs).smoothed(_with_active(x, inputs), self.mu)[0]
 
     def _inputs(self, objective: Objective, box: Box | None, changing: Inputs) -> Inputs:
         values = Inputs(objective.data, box, vector.zeros_like(self.x))
@@ -91,21 +91,21 @@ class Level(NamedTuple):
 
 
 def shrinkage(epsilon: float) -> int:
-    """The factor between the widths of two levels in a row."""
+    """Return the factor by which μ falls from one subproblem to the next."""
     return 8 if epsilon < 1e-10 else 4
 
 
-def work(move: Vector, force: Vector) -> Scalar:
-    """Σ|moveᵢ · forceᵢ|, a size that the units of the variables drop out of."""
-    return vector.total(lambda a, b: jnp.sum(jnp.abs(a * b)), move, force)
+def absolute_dot(u: Vector, v: Vector) -> Scalar:
+    """Return Σ|uᵢ·vᵢ|. For a step and a gradient, it is independent of the units of x."""
+    return vector.total(lambda a, b: jnp.sum(jnp.abs(a * b)), u, v)
 
 
 def _with_data(objective: Objective, inputs: Inputs) -> Objective:
     return replace(objective, data=_filled(inputs.data, objective.data))
 
 
-def _with_held(x: Vector, inputs: Inputs) -> Vector:
-    return x if inputs.held is None else each(jnp.add, x, inputs.held)
+def _with_active(x: Vector, inputs: Inputs) -> Vector:
+    return x if inputs.active is None else each(jnp.add, x, inputs.active)
 
 
 def _filled(tree: Any, otherwise: Any) -> Any:
