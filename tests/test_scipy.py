@@ -256,7 +256,7 @@ def test_bounds_in_each_of_scipys_forms():
         ({"constraints": {"type": "equal", "fun": sum}}, r"`constraints\[0\]` needs"),
         ({"constraints": optimize.LinearConstraint(np.ones(3), 0, 1)}, "for 4 variables"),
         ({"constraints": optimize.LinearConstraint(np.ones(4), 0, 1, True)}, "keep_feasible"),
-        ({"constraints": optimize.NonlinearConstraint(np.sum, 1, 0)}, "lower end is above"),
+        ({"constraints": optimize.NonlinearConstraint(np.sum, 1, 0)}, "lower bound is above"),
         ({"constraints": optimize.NonlinearConstraint(np.sum, 9, 9, np.sum)}, "must have shape"),
         ({"constraints": [np.sum]}, "must be a dictionary"),
         ({"hess": np.diag}, "`hess`"),

@@ -34,8 +34,8 @@ _MESSAGES = {
     Status.STOPPED_BY_CALLBACK: "The callback stopped the run; x is the best point found.",
     Status.INFEASIBLE: (
         "No point was found that meets the constraints, and no step lowers their violation; x is "
-        "the least violating point. Check the ends and `bounds`. If a constraint is not convex, "
-        "another x0 may still succeed."
+        "the least violating point. Check `lower`, `upper` and `bounds`. If a constraint is not "
+        "convex, another x0 may still succeed."
     ),
     Status.RUNNING: "The run has not ended; x is the best point found so far.",
 }
@@ -45,12 +45,12 @@ _FAULTS = {
         "The value of {} at x0 is NaN or infinite. Start inside its domain, and check the data."
     ),
     Status.INVALID_BOUNDS: (
-        "An end of {} is NaN, or a lower end is above its upper end, so no step was taken."
+        "A bound of {} is NaN, or a lower bound is above its upper bound, so no step was taken."
     ),
 }
 _ROUNDING = (
     "Rounding is the limit: at this precision, no step can show that the error is within `tol`; "
-    "x is the best point found. Loosen `tol`, centre the data, or lighten heavy penalties."
+    "x is the best point found. Loosen `tol`, centre the data, or reduce large penalty weights."
 )
 SINGLE = (
     "The work was in float32, which limits the accuracy. For float64, call "
@@ -64,18 +64,18 @@ def message_of(
     is_limited: bool = False,
     hidden: Sequence[str] = (),
     precision: str | None = None,
-    broken: Sequence[str] = (),
+    violated: Sequence[str] = (),
 ) -> str:
     """`precision` is what to say of a narrow float type, if the run fell short.
 
-    `broken` names the constraints that are at fault.
+    `violated` names the constraints that are at fault.
     """
-    names = ", ".join(f"`{name}`" for name in broken)
-    if broken and status in _FAULTS:
+    names = ", ".join(f"`{name}`" for name in violated)
+    if violated and status in _FAULTS:
         return _FAULTS[status].format(names)
     falls_short = status in (Status.STALLED, Status.MAX_EVALUATIONS)
     parts = [_ROUNDING if is_limited and status is Status.STALLED else _MESSAGES[status]]
-    if broken and status is not Status.CONVERGED:
+    if violated and status is not Status.CONVERGED:
         parts.append(f"x violates {names}.")
     if math.isfinite(error):
         parts.append(f"The estimated error in f is {error:.0e}.")

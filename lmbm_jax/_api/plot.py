@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 _MARKS: dict[str, dict[str, Any]] = {
     "serious step": {"marker": "o", "markersize": 2.5},
     "null step": {"marker": "|", "markersize": 7, "markeredgewidth": 0.6, "alpha": 0.5},
-    "new stage": {"marker": "D", "markersize": 6, "markerfacecolor": "white", "zorder": 3},
+    "new subproblem": {"marker": "D", "markersize": 6, "markerfacecolor": "white", "zorder": 3},
 }
 # With more runs than this, the legend lists only those that the user named.
 _LISTED_RUNS = 10
@@ -27,11 +27,11 @@ def plot_history(
     minimum: float | None = None,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """Draw the error against evaluations, with serious steps, null steps and stages marked.
+    """Draw the error against evaluations, and mark serious steps, null steps and subproblems.
 
     Args:
         solutions: Results of `solve(..., history=True)`, or a list of them, or a dictionary whose
-            keys go into the legend. A batch from `jax.vmap` gives a curve for each lane.
+            keys go into the legend. A batch from `jax.vmap` gives a curve for each element.
         minimum: The least value of f. By default, the lowest that any of the runs reached.
         ax: The Matplotlib axes to draw on. By default, those of a new figure.
 
@@ -56,8 +56,8 @@ def plot_history(
         (line,) = axes.plot(nfev, error, linewidth=1, label=name or f"run {number}")
         if name or 1 < len(runs) <= _LISTED_RUNS:
             handles.append(line)
-        stages = np.diff(history.smoothing, prepend=0) != 0
-        for mark, rows in zip(_MARKS, (history.serious, history.null, stages), strict=True):
+        is_new = np.diff(history.smoothing, prepend=0) != 0
+        for mark, rows in zip(_MARKS, (history.serious, history.null, is_new), strict=True):
             if rows.any():
                 style = {"color": line.get_color(), "label": f"_{mark}", **_MARKS[mark]}
                 axes.plot(nfev[rows], error[rows], linestyle="", **style)
@@ -87,14 +87,16 @@ def _runs(item: Any, name: str = "") -> Iterator[tuple[str, History, float]]:
         raise TypeError("`plot_history` draws on the host, so call it outside `jit` and `vmap`.")
     else:
         history, final = jax.device_get((item.history, item.fun))
-        for lane in np.ndindex(final.shape):
-            label = f"{name} {list(lane)}" if name and lane else name
-            yield label, _steps(history, lane), float(final[lane])
+        for element in np.ndindex(final.shape):
+            label = f"{name} {list(element)}" if name and element else name
+            yield label, _steps(history, element), float(final[element])
 
 
-def _steps(history: History, lane: tuple[int, ...]) -> History:
-    length = int(history.length[lane])
-    return jax.tree.map(lambda a: a[lane][:length] if a.ndim > len(lane) else a[lane], history)
+def _steps(history: History, element: tuple[int, ...]) -> History:
+    length = int(history.length[element])
+    return jax.tree.map(
+        lambda a: a[element][:length] if a.ndim > len(element) else a[element], history
+    )
 
 
 def _pyplot() -> Any:

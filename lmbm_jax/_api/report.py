@@ -48,11 +48,11 @@ def report(problem: Problem, run: Run, is_differentiable: bool = False) -> Solut
     """The solution with flat lists for x and aux, and if asked with derivatives in the problem."""
     objective, given, run = problem.objective, problem.given, run.with_pairs(None)
     best = _differentiable_best(problem, run) if is_differentiable else None
-    forms, kinks = (
+    static, kinks = (
         (given.layout, given.value_dtype, objective.is_smoothable),
         objective.program.kinks,
     )
-    solution, best = _summary(*forms, run, best)
+    solution, best = _summary(*static, run, best)
     if isinstance(objective, Penalized):
         assert run.penalty is not None
         solution = _with_constraints(problem, run.penalty, solution, best)
@@ -68,8 +68,8 @@ def report(problem: Problem, run: Run, is_differentiable: bool = False) -> Solut
 
 
 def _best(run: Run) -> Best:
-    kept = run.penalty and run.penalty.kept
-    return run.state.best if kept is None else Best(kept.x, kept.look.value)
+    incumbent = run.penalty and run.penalty.incumbent
+    return run.state.best if incumbent is None else Best(incumbent.x, incumbent.values.value)
 
 
 def _differentiable_best(problem: Problem, run: Run) -> Best:
@@ -81,7 +81,9 @@ def _differentiable_best(problem: Problem, run: Run) -> Best:
     best = rule.differentiable_best(objective.with_terms(penalty.terms), task, ending)
     # An infeasible point follows the weights, so its derivatives say nothing of the problem.
     setting = lax.stop_gradient(constrained.setting_of(objective, task))
-    holds = (penalty.terms.share > 0) & ~penalties.broken(setting, penalty, penalty.kept.look).any()
+    holds = (penalty.terms.share > 0) & ~penalties.violated(
+        setting, penalty, penalty.incumbent.values
+    ).any()
     return jax.tree.map(with_slope, found, nan_unless(holds, best))
 
 
@@ -101,7 +103,7 @@ def _summary(
         history=run.history and histories.padded(run.history),
         error_estimate=constrained.error_estimate(run, is_smoothable)
         if penalty is None
-        else penalty.kept.error,
+        else penalty.incumbent.error,
         _code=run.status,
         _is_limited=run.is_limited if penalty is None else penalty.is_limited,
     )
@@ -113,7 +115,7 @@ def _on_own_types(problem: Problem, solution: Solution, best: Best) -> Solution:
     given, x = problem.given, best.x
     (value, aux), evaluations = given.outputs(x), solution.nfev + 1
     if problem.start is not None:
-        # Rounding to half precision can undo a small gain.
+        # Rounding to half precision can undo a small reduction.
         start = lax.stop_gradient(boxes.clip(problem.task.box, given.layout.pack(problem.start)))
         at_start = given.outputs(start := each(with_slope, start, x))
         kept, evaluations = (x, (value, aux)), evaluations + 1
@@ -131,21 +133,21 @@ def _with_slope_of(value: Value, best: Best) -> Value:
 def _with_constraints(
     problem: Problem, penalty: Penalty, solution: Solution, best: Best
 ) -> Solution:
-    objective, look = problem.objective, penalty.kept.look
+    objective, values = problem.objective, penalty.incumbent.values
     assert isinstance(objective, Penalized)
     if isinstance(problem.final, Penalized):
-        look, aux = problem.final.look(best.x)
-        value = _with_slope_of(look.value, best).astype(solution.fun.dtype)
+        values, aux = problem.final.values(best.x)
+        value = _with_slope_of(values.value, best).astype(solution.fun.dtype)
         solution = replace(solution, fun=value, aux=aux, nfev=solution.nfev + 1)
-    look = lax.stop_gradient(look)
-    broken = penalties.at_fault(constrained.setting_of(objective, problem.task), penalty, look)
+    values = lax.stop_gradient(values)
+    violated = penalties.at_fault(constrained.setting_of(objective, problem.task), penalty, values)
     is_invalid = is_status(penalty.status, Status.INVALID_BOUNDS)
     return replace(
         solution,
-        multipliers=objective.roster.fill(penalty.multipliers),
-        _violation=sizing.largest(look.excess),
-        _broken=jnp.where(is_invalid, ~objective.is_valid, broken),
-        _names=objective.roster.names,
+        multipliers=objective.tree.fill(penalty.multipliers),
+        _violation=sizing.largest(values.residual),
+        _violated=jnp.where(is_invalid, ~objective.is_valid, violated),
+        _names=objective.tree.names,
     )
 
 

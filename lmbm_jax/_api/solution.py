@@ -23,15 +23,15 @@ class Solution(eqx.Module):
         x: the best point found, with the structure and dtypes of `x0`.
         fun: the objective at `x`.
         nit: serious steps and null steps taken.
-        nfev: evaluations of the objective or of a smoothed copy.
-        nhev: products with the curvature. They do not count in `nfev`.
+        nfev: evaluations of the objective or of the smoothed objective.
+        nhev: Hessian-vector products. They do not count in `nfev`.
         aux: what `f` returned beside its value at `x`, if `has_aux`.
         history: the trace of the run, if it was asked for.
         error_estimate: an estimate of `fun` less the minimum (a local one, if f is not convex),
             from the duality gap and the decrement. It is infinite if there is none.
         kinks: the number of kinks that were found and smoothed.
         multipliers: for each row of `constraints`, and in its structure, the rate at which the
-            minimum falls as the row's end is raised. So it is positive at an upper end and
+            minimum falls as the row's bound is raised. So it is positive at an upper bound and
             negative at a lower one. Without constraints it is None.
     """
 
@@ -50,7 +50,7 @@ class Solution(eqx.Module):
     _hidden: tuple[str, ...] = eqx.field(static=True, default=())
     multipliers: PyTree = None
     _violation: Float[Array, "*batch"] | None = None
-    _broken: Bool[Array, "*batch constraints"] | None = None  # those that the message names
+    _violated: Bool[Array, "*batch constraints"] | None = None  # those that the message names
     _names: tuple[str, ...] = eqx.field(static=True, default=())
 
     @property
@@ -80,13 +80,13 @@ class Solution(eqx.Module):
         codes, errors, limited = map(
             np.asarray, (self._code, self.error_estimate, self._is_limited)
         )
-        broken = np.zeros((*codes.shape, 0), bool) if self._broken is None else self._broken
-        broken, messages = np.asarray(broken), np.empty(codes.shape, object)
+        violated = np.zeros((*codes.shape, 0), bool) if self._violated is None else self._violated
+        violated, messages = np.asarray(violated), np.empty(codes.shape, object)
         precision = SINGLE if self._is_single else None
-        for lane in np.ndindex(codes.shape):
-            names = list(itertools.compress(self._names, broken[lane]))
-            ending = Status(codes[lane]), float(errors[lane]), bool(limited[lane])
-            messages[lane] = message_of(*ending, self._hidden, precision, names)
+        for element in np.ndindex(codes.shape):
+            names = list(itertools.compress(self._names, violated[element]))
+            ending = Status(codes[element]), float(errors[element]), bool(limited[element])
+            messages[element] = message_of(*ending, self._hidden, precision, names)
         return messages.tolist()
 
     def __repr__(self) -> str:

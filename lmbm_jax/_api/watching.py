@@ -1,4 +1,4 @@
-"""The host's side of a run: the callback, the progress bar, and when to look next."""
+"""The host's side of a run: the callback, the progress bar, and when to check it next."""
 
 import inspect
 import time
@@ -10,9 +10,9 @@ from jaxtyping import PyTree
 
 from lmbm_jax._problem.variables import Frame
 
-# Seconds between looks at a run: short enough for Ctrl-C and a lively bar, long enough to be free.
+# Seconds between checks of a run: short enough for Ctrl-C and the bar, long enough to be cheap.
 INTERVAL = 0.2
-# The factor by which the evaluations between looks may grow.
+# The factor by which the evaluations between checks may grow.
 GROWTH = 16
 
 
@@ -52,7 +52,7 @@ class Watcher:
 
     @property
     def bar_is_due(self) -> bool:
-        """A callback has the run looked at after every step, which is too often for the bar."""
+        """A callback has the run checked after every step, which is too often for the bar."""
         waited = time.perf_counter() - self._shown >= INTERVAL
         return self.progress and (self.callback is None or waited)
 
@@ -62,7 +62,7 @@ class Watcher:
             # Most runs end far short of their budget, so it gives neither a share nor a time left.
             layout = f"{{desc}}: {{n_fmt}} evaluations of at most {budget} [{{elapsed}}{{postfix}}]"
             self._bar = self._new_bar(unit="eval", desc="lmbm", bar_format=layout)
-        self._time, self._stride = time.perf_counter(), 0  # so the first piece is one step
+        self._time, self._stride = time.perf_counter(), 0  # so the first check follows one step
 
     def close(self) -> None:
         if self._bar is not None:
@@ -74,7 +74,7 @@ class Watcher:
             self._bar = None
 
     def stride(self) -> int:
-        """The evaluations until the next look, from the time that the last ones took."""
+        """The evaluations until the next check, from the time that the last ones took."""
         if self.callback is not None:
             return 1
         now = time.perf_counter()

@@ -1,4 +1,4 @@
-"""The action of the penalty method: check a penalty iteration, and start the next if it is over."""
+"""The driver checks a penalty iteration here, and starts the next if it is over."""
 
 from dataclasses import replace
 from typing import Any
@@ -15,23 +15,23 @@ from lmbm_jax._linalg import vector
 from lmbm_jax._linalg.branching import choose, when, while_loop
 from lmbm_jax._linalg.vector import Flag, Scalar, Vector
 from lmbm_jax._lmbm import accuracy
-from lmbm_jax._penalty import easing, review
+from lmbm_jax._penalty import maratos, outer
 from lmbm_jax._penalty import sizes as sizing
 from lmbm_jax._penalty import state as states
 from lmbm_jax._penalty.sizes import Sizes
 from lmbm_jax._penalty.state import Penalty, Setting
-from lmbm_jax._penalty.verdict import Progress
+from lmbm_jax._penalty.termination import Progress
 from lmbm_jax._problem.objective import Objective
-from lmbm_jax._problem.terms import Look
+from lmbm_jax._problem.terms import Values
 from lmbm_jax._status import Phase, Status, first_of, is_status
 from lmbm_jax._task import Count, Task
 
 # These take a `Penalized` objective, or one like it that can only be called. So the parts that do
 # not evaluate it are compiled by themselves.
 _budget = jax.jit(states.budget)
-_init, _is_over = jax.jit(states.init), jax.jit(review.is_over)
-_following, _looked_at = jax.jit(review.following), jax.jit(states.looked_at)
-_soft_multipliers = jax.jit(review.soft_multipliers)
+_init, _is_over = jax.jit(states.init), jax.jit(outer.is_over)
+_following, _after_check = jax.jit(outer.following), jax.jit(states.after_check)
+_updated_multipliers = jax.jit(outer.updated_multipliers)
 _probe, _with_probe = jax.jit(sizing.probe), jax.jit(sizing.with_probe)
 _guessed, _sizes_of = jax.jit(sizing.guessed), jax.jit(sizing.sizes_of)
 
@@ -41,7 +41,7 @@ def setting_of(objective: Any, task: Task) -> Setting:
 
 
 def present(objective: Any, task: Task, run: Run) -> tuple[Objective, Task]:
-    """The objective and the task of the present penalty iteration, if the run has constraints."""
+    """Return the objective and the task of the present penalty iteration, if there is one."""
     if (penalty := run.penalty) is None:
         return objective, task
     return objective.with_terms(penalty.terms), replace(
@@ -50,9 +50,9 @@ def present(objective: Any, task: Task, run: Run) -> tuple[Objective, Task]:
 
 
 def begin(objective: Any, task: Task, run: Run) -> Run:
-    """A fresh run with its first penalty weights."""
+    """Give a fresh run its first penalty weights."""
     x, budget = run.state.x, task.max_evaluations
-    here = objective.look(x)[0]
+    here = objective.values(x)[0]
     is_valid = ~is_status(run.state.status, Status.INVALID_BOUNDS) & objective.is_valid.all()
     probes = jnp.where(
         is_valid & jnp.isfinite(here.value), jnp.clip(budget - 1, 0, sizing.PROBES), 0
@@ -76,72 +76,74 @@ def check(kernels: Kernels, objective: Any, task: Task, run: Run) -> Run:
 
 
 def error_estimate(run: Run, is_smoothable: bool) -> Scalar:
-    """Of the best point of the present penalty iteration, or of a run without constraints."""
+    """Estimate the error of the best point of the run, or of its present penalty iteration."""
     if run.continuation is None or not is_smoothable:
         return jnp.full_like(run.state.norm, jnp.inf)
     return termination.error_at(run.continuation.estimate, run.state.best.value)
 
 
 def _inspect(objective: Any, task: Task, run: Run) -> tuple[Penalty, Flag, Vector]:
-    """The penalty's state after a check, whether a new penalty iteration starts, and where."""
+    """Return the state after a check, whether a new penalty iteration starts, and where."""
     assert run.penalty is not None
     setting, state, own = setting_of(objective, task), run.state, run.continuation
     seen, checks = _progress(objective, task, run, run.penalty)
     penalty = replace(run.penalty, evaluations=run.penalty.evaluations + checks)
-    x, look, left = (
+    x, values, left = (
         seen.x,
-        seen.look,
+        seen.values,
         task.max_evaluations - penalty.evaluations - state.evaluations,
     )
 
     def find_multipliers() -> tuple[Array, ...]:
         if own is None or own.newton_step is None:
-            return _soft_multipliers(setting, penalty, look)
+            return _updated_multipliers(setting, penalty, values)
         found = objective.with_terms(penalty.terms).multipliers(*own.newton_step, own.parameters.mu)
         return vector.each(jnp.add, found, vector.zeros_like(penalty.multipliers))  # for sharding
 
     def conclude() -> tuple[Penalty, Vector]:
         probes = jnp.where(left >= sizing.PROBES, sizing.PROBES, 0).astype(jnp.int32)
-        sizes = _sizes(objective, task, x, penalty.start, look, probes)
+        sizes = _sizes(objective, task, x, penalty.start, values, probes)
         counted = replace(penalty, evaluations=penalty.evaluations + probes)
         return _following(
             setting, counted, seen, choose(probes > 0, sizes, penalty.sizes), multipliers
         )
 
-    is_over, eases = _is_over(setting, penalty, seen), jnp.bool_(False)
-    may_ease = "newton" in task.strategy.smoothed and easing.may_help(setting, objective.is_affine)
-    if may_ease:
-        eases = easing.is_due(penalty, state) & ~is_over
-    multipliers = when(is_over | eases, find_multipliers, penalty.multipliers)
-    onward = _looked_at(setting, penalty, x, look, state.evaluations)
-    if may_ease:
-        lighter, is_worth = easing.eased(setting, onward, objective.is_affine, multipliers)
-        onward = choose(eases := eases & is_worth, lighter, onward)
+    is_over, reduces = _is_over(setting, penalty, seen), jnp.bool_(False)
+    may_reduce = "newton" in task.strategy.smoothed and maratos.may_help(
+        setting, objective.is_affine
+    )
+    if may_reduce:
+        reduces = maratos.is_due(penalty, state) & ~is_over
+    multipliers = when(is_over | reduces, find_multipliers, penalty.multipliers)
+    onward = _after_check(setting, penalty, x, values, state.evaluations)
+    if may_reduce:
+        smaller, is_worth = maratos.reduced(setting, onward, objective.is_affine, multipliers)
+        onward = choose(reduces := reduces & is_worth, smaller, onward)
     new, start = when(is_over, conclude, (onward, x))
-    return new, eases | (is_over & new.is_running), start
+    return new, reduces | (is_over & new.is_running), start
 
 
 def _restarted(task: Task, old: Run, x: Vector) -> Run:
-    """A new penalty iteration from x."""
+    """Start a new penalty iteration from x."""
     assert old.penalty is not None
     counts = old.state.evaluations, old.state.iterations, old.state.products
     penalty = states.closed(old.penalty, *counts)
     run = replace(runs.begin(x, task, old.state.value.dtype, is_penalized=True), penalty=penalty)
     if run.continuation is None:
-        return runs.with_start_value(run, states.height(penalty))
+        return runs.with_start_value(run, states.reference_value(penalty))
     # The squared violations of feasibility restoration have no kinks to smooth.
-    is_closest, state = penalty.phase == states.Phase.CLOSEST, run.state
-    metrics = replace(state.metrics, is_newton=is_closest & (task.strategy.exact == "newton"))
-    phase = first_of((is_closest, Phase.EXACT_STEPS), default=state.phase)
+    is_least_squares, state = penalty.merit == states.Merit.LEAST_SQUARES, run.state
+    metrics = replace(state.metrics, is_newton=is_least_squares & (task.strategy.exact == "newton"))
+    phase = first_of((is_least_squares, Phase.EXACT_STEPS), default=state.phase)
     return replace(run, state=replace(state, phase=phase, metrics=metrics))
 
 
 def _progress(objective: Any, task: Task, run: Run, penalty: Penalty) -> tuple[Progress, Count]:
-    """What the present penalty iteration has come to, and the evaluations that this took."""
+    """Return the progress of the present penalty iteration, and the evaluations that this took."""
     state, own, one = run.state, run.continuation, jnp.int32(1)
     best, error = state.best, error_estimate(run, objective.is_smoothable)
-    look = objective.look(best.x)[0]
-    seen = Progress(best.x, look, run.own_status, error, run.is_limited, state.evaluations)
+    values = objective.values(best.x)[0]
+    seen = Progress(best.x, values, run.own_status, error, run.is_limited, state.evaluations)
     if own is None or own.newton_step is None or not objective.is_smoothable:
         return seen, one
 
@@ -150,25 +152,25 @@ def _progress(objective: Any, task: Task, run: Run, penalty: Penalty) -> tuple[P
     x = vector.each(jnp.clip, x, task.box.lower, task.box.upper) if task.box else x
 
     def inside() -> Progress:
-        there = objective.look(x)[0]
+        there = objective.values(x)[0]
         larger = error + jnp.maximum(there.value - best.value, 0).astype(error.dtype)
         fits = larger <= accuracy.allowed(task, state.sizes, best.value)
-        fits &= ~sizing.exceeding(there.excess, wanted).any()
-        return choose(fits, seen._replace(x=x, look=there, error=larger), seen)
+        fits &= ~sizing.exceeding(there.residual, wanted).any()
+        return choose(fits, seen._replace(x=x, values=there, error=larger), seen)
 
-    tries = (penalty.phase == states.Phase.EXACT) & is_status(seen.status, Status.CONVERGED)
-    tries &= sizing.exceeding(look.excess, wanted).any() & (
+    tries = (penalty.merit == states.Merit.EXACT_PENALTY) & is_status(seen.status, Status.CONVERGED)
+    tries &= sizing.exceeding(values.residual, wanted).any() & (
         state.evaluations < _budget(task, penalty)
     )
     return when(tries, inside, seen), one + tries.astype(jnp.int32)
 
 
 def _sizes(
-    objective: Any, task: Task, x: Vector, start: Vector, here: Look, probes: Count
+    objective: Any, task: Task, x: Vector, start: Vector, here: Values, probes: Count
 ) -> Sizes:
     def add(carry: tuple[Count, sizing.Probed]) -> tuple[Count, sizing.Probed]:
         index, probed = carry
-        there = objective.look(_probe(x, start, task, index))[0]
+        there = objective.values(_probe(x, start, task, index))[0]
         return index + 1, _with_probe(probed, index, here, there)
 
     first = jnp.int32(0), sizing.unprobed(here, task)

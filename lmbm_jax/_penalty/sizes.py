@@ -1,6 +1,7 @@
-"""The size of f and of each row, from how they change beside a point.
+"""The sizes of f and of each constraint row are estimated from how they change near a point.
 
-They give the first weights, and the violation that counts as none. No unit enters either.
+They give the first penalty weights and the feasibility tolerances, which are therefore independent
+of the units.
 """
 
 from typing import NamedTuple
@@ -13,11 +14,11 @@ from lmbm_jax._linalg import vector
 from lmbm_jax._linalg.vector import Scalar, Vector, each, ratio
 from lmbm_jax._problem import settings
 from lmbm_jax._problem.constraints import Sided
-from lmbm_jax._problem.terms import Look
+from lmbm_jax._problem.terms import Values
 from lmbm_jax._task import Count, Task
 
 # So many points are probed, each with every variable moved by up to this share of itself.
-PROBES, SHAKE = 6, 0.1
+PROBES, PERTURBATION = 6, 0.1
 # The first weights, as a multiple of what the sizes suggest for the multipliers.
 MARGIN = 30
 # A row is known to so many roundings.
@@ -25,26 +26,26 @@ ROUNDINGS = 8
 
 
 class Sizes(NamedTuple):
-    """The change that moving each variable by as much as itself would make, at the same rate."""
+    """A size is the first-order change from moving each variable by its own magnitude."""
 
     value: Scalar
     rows: Sided
 
 
 def guessed(x: Vector) -> Vector:
-    """The variables' sizes at the start. One that is 0 borrows that of the others.
+    """Guess the sizes of the variables. One that is 0 takes the root mean square of all.
 
-    That can be far off, so it serves for the first weights but vouches for nothing.
+    The guess can be far off, so it serves for the first weights but for no termination test.
     """
     typical = vector.norm(x) / vector.size(x) ** 0.5
     return each(lambda x: jnp.where(x == 0, jnp.where(typical > 0, typical, 1), x), x)
 
 
 def probe(x: Vector, start: Vector, task: Task, index: Count) -> Vector:
-    """A variable's size is the larger of its two values."""
+    """Return a point near x. The size of a variable is the larger of |x| and |start|."""
 
     def step(x: Array, start: Array, noise: Array) -> Array:
-        return SHAKE * jnp.maximum(jnp.abs(x), jnp.abs(start)) * noise
+        return PERTURBATION * jnp.maximum(jnp.abs(x), jnp.abs(start)) * noise
 
     def within(x: Array, step: Array, lower: Array, upper: Array) -> Array:
         return jnp.where((x + step < lower) | (x + step > upper), -step, step)
@@ -56,7 +57,7 @@ def probe(x: Vector, start: Vector, task: Task, index: Count) -> Vector:
 
 
 class Probed(NamedTuple):
-    """The changes so far."""
+    """It holds the changes of f and of the rows at the points probed so far."""
 
     values: Float[Array, " probes"]
     rows: Sided
@@ -65,21 +66,24 @@ class Probed(NamedTuple):
 def sizes_of(probed: Probed) -> Sizes:
     """A simulator may give a huge value where it fails, so f's size is a median."""
     median = jnp.sort(probed.values)[PROBES - 1 - jnp.sum(probed.values > 0, dtype=jnp.int32) // 2]
-    return Sizes(median * (2 / SHAKE), each(lambda row: row * (2 / SHAKE / PROBES), probed.rows))
+    return Sizes(
+        median * (2 / PERTURBATION),
+        each(lambda row: row * (2 / PERTURBATION / PROBES), probed.rows),
+    )
 
 
-def unprobed(here: Look, task: Task) -> Probed:
-    return Probed(jnp.zeros(PROBES, task.tol.dtype), vector.zeros_like(here.excess))
+def unprobed(here: Values, task: Task) -> Probed:
+    return Probed(jnp.zeros(PROBES, task.tol.dtype), vector.zeros_like(here.residual))
 
 
-def with_probe(probed: Probed, index: Count, here: Look, there: Look) -> Probed:
+def with_probe(probed: Probed, index: Count, here: Values, there: Values) -> Probed:
     dtype = probed.values.dtype
 
     def change(here: Array, there: Array) -> Array:
         is_known = is_plausible(here, dtype) & is_plausible(there, dtype)
         return jnp.abs(jnp.where(is_known, there, 0) - jnp.where(is_known, here, 0)).astype(dtype)
 
-    rows = each(jnp.add, probed.rows, each(change, here.excess, there.excess))
+    rows = each(jnp.add, probed.rows, each(change, here.residual, there.residual))
     return Probed(probed.values.at[index].set(change(here.value, there.value)), rows)
 
 
@@ -88,28 +92,31 @@ def is_plausible(value: Array, dtype: DTypeLike) -> Array:
     return jnp.abs(value) < float(jnp.finfo(dtype).max) ** 0.75
 
 
-def _reciprocals(sizes: Sizes, here: Look) -> Sided:
-    """Of each side's size. A far end counts as large, or it would set the width of all the rows."""
+def _reciprocals(sizes: Sizes, here: Values) -> Sided:
+    """Return the reciprocal of each side's size.
 
-    def reciprocal(size: Array, excess: Array) -> Array:
-        excess = jnp.where(jnp.isfinite(excess), excess, -size)
-        between = jnp.inf if len(excess) == 1 else -(excess + excess[::-1])
-        size += jnp.clip(-excess, 0, jnp.maximum(between, 0))
-        return ratio(1.0, size, ratio(1.0, excess, 1.0))
+    A side whose bound is far away counts as large, or it would set μ for all the rows.
+    """
 
-    return each(reciprocal, sizes.rows, here.excess)
+    def reciprocal(size: Array, residual: Array) -> Array:
+        residual = jnp.where(jnp.isfinite(residual), residual, -size)
+        between = jnp.inf if len(residual) == 1 else -(residual + residual[::-1])
+        size += jnp.clip(-residual, 0, jnp.maximum(between, 0))
+        return ratio(1.0, size, ratio(1.0, residual, 1.0))
+
+    return each(reciprocal, sizes.rows, here.residual)
 
 
-def weights(sizes: Sizes, here: Look) -> Sided:
+def weights(sizes: Sizes, here: Values) -> Sided:
     return each(lambda share: MARGIN * sizes.value * share, _reciprocals(sizes, here))
 
 
 class Tolerances(NamedTuple):
-    """Of each side's excess."""
+    """These are the tolerances on the residual of each side."""
 
     rounding: Sided
     allowed: Sided  # `tol` times the size of the row
-    wanted: Sided  # and no more than `tol` itself: a cap that only adds a round
+    wanted: Sided  # and no more than `tol` itself: a cap that only adds a penalty iteration
 
 
 def tol_of(task: Task) -> Scalar:
@@ -117,7 +124,7 @@ def tol_of(task: Task) -> Scalar:
     return jnp.maximum(task.tol, settings.default_tol(task.epsilon))
 
 
-def tolerances(sizes: Sizes, limits: Sided, excuse: Sided, task: Task) -> Tolerances:
+def tolerances(sizes: Sizes, limits: Sided, absolute_tol: Sided, task: Task) -> Tolerances:
     tol = tol_of(task)
 
     def rounding(size: Array, limit: Array) -> Array:
@@ -125,7 +132,7 @@ def tolerances(sizes: Sizes, limits: Sided, excuse: Sided, task: Task) -> Tolera
         return ROUNDINGS * task.epsilon * (size + limit)
 
     noise = each(rounding, sizes.rows, limits)
-    floor = each(jnp.add, noise, excuse)
+    floor = each(jnp.add, noise, absolute_tol)
     return Tolerances(
         rounding=noise,
         allowed=each(lambda size, floor: tol * size + floor, sizes.rows, floor),
@@ -133,10 +140,10 @@ def tolerances(sizes: Sizes, limits: Sided, excuse: Sided, task: Task) -> Tolera
     )
 
 
-def exceeding(excess: Sided, tolerance: Sided) -> Bool[Array, " constraints"]:
+def exceeding(residual: Sided, tolerance: Sided) -> Bool[Array, " constraints"]:
     """NaN exceeds everything."""
-    return jnp.stack(each(lambda e, t: ~jnp.all(e <= t), excess, tolerance))
+    return jnp.stack(each(lambda e, t: ~jnp.all(e <= t), residual, tolerance))
 
 
-def largest(excess: Sided) -> Scalar:
-    return jnp.max(jnp.stack(each(lambda e: jnp.max(e, initial=0), excess)))
+def largest(residual: Sided) -> Scalar:
+    return jnp.max(jnp.stack(each(lambda e: jnp.max(e, initial=0), residual)))

@@ -1,4 +1,4 @@
-"""What is carried from round to round."""
+"""This is the state that the penalty method carries from one penalty iteration to the next."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -14,72 +14,72 @@ from lmbm_jax._penalty import sizes as sizing
 from lmbm_jax._penalty.sizes import Sizes, Tolerances
 from lmbm_jax._problem import terms as penalties
 from lmbm_jax._problem.constraints import Sided, Signs
-from lmbm_jax._problem.terms import Look, Softness, Terms
+from lmbm_jax._problem.terms import Augmentation, Terms, Values
 from lmbm_jax._status import Code, Status, first_of, is_status
 from lmbm_jax._task import Count, Task, Value
 
-# The width of a soft penalty times its weight, as a share of the size of f.
-SOFT_WIDTH = 0.1
-# The width that makes it a square: so many times the largest violation.
-FAR = 1e3
-# The fewest evaluations between two looks at a round.
+# The width of the augmented Lagrangian's quadratic piece times the weight, relative to f's size.
+QUADRATIC_WIDTH = 0.1
+# A quadratic piece so many times as wide as the largest violation gives least squares.
+LEAST_SQUARES_WIDTH = 1e3
+# The fewest evaluations between two checks of a penalty iteration.
 STRIDE = 16
-# The evaluations that a round's engines leave for a look at where they end.
+# The evaluations that the iteration leaves for the check of its last point.
 RESERVE = 1
 
 
-class Phase:
-    """What a round minimizes."""
+class Merit:
+    """These are the merit functions that a penalty iteration can minimize."""
 
-    EXACT = 0  # f and the hinges
-    SOFT = 1  # f and their soft form
-    SEEK = 2  # the violations, with the same weights
-    CLOSEST = 3  # their squares in their own units, by the Bundle engine
+    EXACT_PENALTY = 0  # f plus the ℓ1 penalty
+    AUGMENTED = 1  # the augmented Lagrangian, with slopes capped at the weights
+    RESTORATION = 2  # feasibility restoration: the ℓ1 penalty alone
+    LEAST_SQUARES = 3  # feasibility restoration: the squared violations in their own units
 
 
 class Setting(eqx.Module):
     task: Task
     limits: Sided
     signs: Signs = eqx.field(static=True)
-    is_black_box: bool = eqx.field(static=True)  # whether the Bundle engine runs alone
+    is_black_box: bool = eqx.field(static=True)  # whether the run has no smoothing continuation
 
 
-class Kept(NamedTuple):
-    """The best feasible point, or while there is none, the least violating one."""
+class Incumbent(NamedTuple):
+    """This is the best feasible point, or while there is none, the least violating one."""
 
     x: Vector
-    look: Look
+    values: Values
     error: Scalar
-    is_vouched: Flag  # it is feasible, and a test of optimality passed
+    is_verified: Flag  # it is feasible, and a test of optimality passed
 
 
-class Tally(NamedTuple):
-    """The rounds that ended in each way."""
+class Counters(NamedTuple):
+    """It counts the penalty iterations that ended in each way."""
 
-    light: Count  # with weights that were too light
-    soft: Count  # soft ones in a row with weights that suited
+    increases: Count  # with weights that were too small
+    updates: Count  # consecutive ones whose weights were large enough
     stalled: Count
-    eased: Count
-    sought: Count  # with a feasible point, which was all that they sought
+    reductions: Count  # with weights reduced against the Maratos effect
+    restored: Count  # with feasibility restored
 
 
 class Penalty(eqx.Module):
-    phase: Code
+    merit: Code
     terms: Terms
-    weights: Sided  # for the rounds that include f
+    weights: Sided  # for the merit functions that include f
     sizes: Sizes
-    excuse: Sided  # what is added to the tolerance of rows that have no size
-    peak: Sided  # the largest violation at the end of a round
+    absolute_tol: Sided  # what is added to the tolerance of rows that have no size
+    peak: Sided  # the largest violation at the end of a penalty iteration
     multipliers: tuple[Array, ...]
-    start: Vector  # of the first round
-    anchor: Vector  # that, or a feasible point that was sought
-    kept: Kept
-    tally: Tally
+    start: Vector  # of the first penalty iteration
+    fallback: Vector  # that, or the feasible point that restoration found
+    incumbent: Incumbent
+    counters: Counters
     status: Code
     is_limited: Flag  # by rounding
-    is_hopeless: Flag  # the least violation has been found, and is not 0
-    next_check: Count  # the evaluations of this round at which the next look is due
-    evaluations: Count  # all but those of this round's engines, and likewise:
+    is_locally_infeasible: Flag  # the least violation has been found, and is not 0
+    next_check: Count  # the evaluations of this penalty iteration at which a check is due
+    evaluations: Count  # all but those of this penalty iteration's steps, and likewise:
     iterations: Count
     products: Count
 
@@ -88,119 +88,136 @@ class Penalty(eqx.Module):
         return is_status(self.status, Status.RUNNING)
 
 
-def init(setting: Setting, x: Vector, here: Look, sizes: Sizes, evaluations: Count) -> Penalty:
+def init(setting: Setting, x: Vector, here: Values, sizes: Sizes, evaluations: Count) -> Penalty:
     dtype = sizes.value.dtype
-    height = jnp.where(sizing.is_plausible(here.value, dtype), jnp.abs(here.value), 0).astype(dtype)
-    size = jnp.where(sizes.value > 0, sizes.value, jnp.where(height > 0, height, 1))
+    abs_f = jnp.where(sizing.is_plausible(here.value, dtype), jnp.abs(here.value), 0).astype(dtype)
+    size = jnp.where(sizes.value > 0, sizes.value, jnp.where(abs_f > 0, abs_f, 1))
     sizes = sizes._replace(value=size)
     count, no, weights = jnp.int32(0), jnp.bool_(False), sizing.weights(sizes, here)
-    is_finite = jnp.isfinite(here.value) & (sizing.largest(here.excess) < jnp.inf)
+    is_finite = jnp.isfinite(here.value) & (sizing.largest(here.residual) < jnp.inf)
     status = first_of(
         (evaluations >= setting.task.max_evaluations - RESERVE, Status.MAX_EVALUATIONS),
         default=Status.RUNNING,
     )
-    rounds = Penalty(
-        phase=jnp.int32(Phase.SOFT if setting.is_black_box else Phase.EXACT),
-        terms=Terms(sizes.value, weights, Softness(weights, weights)),
+    penalty = Penalty(
+        merit=jnp.int32(Merit.AUGMENTED if setting.is_black_box else Merit.EXACT_PENALTY),
+        terms=Terms(sizes.value, weights, Augmentation(weights, weights)),
         weights=weights,
         sizes=sizes,
-        excuse=vector.zeros_like(weights),
+        absolute_tol=vector.zeros_like(weights),
         peak=vector.zeros_like(weights),
         multipliers=penalties.signed(setting.signs, vector.zeros_like(weights)),
         start=x,
-        anchor=x,
-        kept=Kept(x, here, jnp.full_like(sizes.value, jnp.inf), no),
-        tally=Tally(count, count, count, count, count),
+        fallback=x,
+        incumbent=Incumbent(x, here, jnp.full_like(sizes.value, jnp.inf), no),
+        counters=Counters(count, count, count, count, count),
         status=first_of((~is_finite, Status.NONFINITE_VALUE), default=status),
         is_limited=no,
-        is_hopeless=no,
+        is_locally_infeasible=no,
         next_check=jnp.int32(STRIDE),
         evaluations=evaluations,
         iterations=count,
         products=count,
     )
-    return with_terms(setting, rounds, here)
+    return with_terms(setting, penalty, here)
 
 
-def with_terms(setting: Setting, rounds: Penalty, here: Look) -> Penalty:
-    """Those that its phase calls for, in a round that starts `here`."""
-    phase, sizes = rounds.phase, rounds.sizes
-    far = jnp.maximum(FAR * sizing.largest(here.excess), jnp.finfo(sizes.value.dtype).tiny ** 0.5)
-    even = each(lambda weight: jnp.full_like(weight, 1 / far), rounds.weights)
-    seeking = choose(phase == Phase.SEEK, each(lambda w: w / sizes.value, rounds.weights), even)
-    weights, is_soft = choose(phase < Phase.SEEK, rounds.weights, seeking), phase == Phase.SOFT
-    otherwise = jnp.where(phase == Phase.CLOSEST, far, 0)
-    widths = each(lambda w: jnp.where(is_soft, SOFT_WIDTH * sizes.value / w, otherwise), weights)
-    pulls = penalties.by_side(setting.signs, rounds.multipliers)
-    slopes = each(lambda m, w: jnp.where(is_soft, jnp.minimum(m / w, 1), 0), pulls, weights)
-    share = (phase < Phase.SEEK).astype(sizes.value.dtype)
-    return replace(rounds, terms=Terms(share, weights, Softness(widths, slopes)))
+def with_terms(setting: Setting, penalty: Penalty, here: Values) -> Penalty:
+    """Set the terms of the merit function, for a penalty iteration that starts `here`."""
+    merit, sizes = penalty.merit, penalty.sizes
+    far = jnp.maximum(
+        LEAST_SQUARES_WIDTH * sizing.largest(here.residual),
+        jnp.finfo(sizes.value.dtype).tiny ** 0.5,
+    )
+    uniform = each(lambda weight: jnp.full_like(weight, 1 / far), penalty.weights)
+    restoring = choose(
+        merit == Merit.RESTORATION, each(lambda w: w / sizes.value, penalty.weights), uniform
+    )
+    weights, is_augmented = (
+        choose(merit < Merit.RESTORATION, penalty.weights, restoring),
+        merit == Merit.AUGMENTED,
+    )
+    otherwise = jnp.where(merit == Merit.LEAST_SQUARES, far, 0)
+    widths = each(
+        lambda w: jnp.where(is_augmented, QUADRATIC_WIDTH * sizes.value / w, otherwise), weights
+    )
+    sided_multipliers = penalties.by_side(setting.signs, penalty.multipliers)
+    slopes = each(
+        lambda m, w: jnp.where(is_augmented, jnp.minimum(m / w, 1), 0), sided_multipliers, weights
+    )
+    share = (merit < Merit.RESTORATION).astype(sizes.value.dtype)
+    return replace(penalty, terms=Terms(share, weights, Augmentation(widths, slopes)))
 
 
-def height(rounds: Penalty) -> Value:
-    """What a later round counts as having fallen from, or inf for its own start.
+def reference_value(penalty: Penalty) -> Value:
+    """Return the value from which the total decrease is measured, or inf for the start value.
 
-    Without that, one that starts beside a minimum of 0 could never tell that f is as good as 0.
+    Without it, a later penalty iteration that starts near a minimum of 0 could never tell that f is
+    negligible.
     """
-    value = rounds.kept.look.value
-    is_later = (rounds.iterations > 0) & (rounds.phase < Phase.SEEK)
-    return jnp.where(is_later, value + rounds.sizes.value.astype(value.dtype), jnp.inf)
+    value = penalty.incumbent.values.value
+    is_later = (penalty.iterations > 0) & (penalty.merit < Merit.RESTORATION)
+    return jnp.where(is_later, value + penalty.sizes.value.astype(value.dtype), jnp.inf)
 
 
-def budget(task: Task, rounds: Penalty) -> Count:
-    """Of this round's engines."""
-    return task.max_evaluations - rounds.evaluations - RESERVE
+def budget(task: Task, penalty: Penalty) -> Count:
+    """Return the evaluations that the steps of this penalty iteration may take."""
+    return task.max_evaluations - penalty.evaluations - RESERVE
 
 
-def task_of(task: Task, rounds: Penalty) -> Task:
-    return replace(task, max_evaluations=budget(task, rounds))
+def task_of(task: Task, penalty: Penalty) -> Task:
+    return replace(task, max_evaluations=budget(task, penalty))
 
 
-def tolerances(setting: Setting, rounds: Penalty) -> Tolerances:
-    return sizing.tolerances(rounds.sizes, setting.limits, rounds.excuse, setting.task)
+def tolerances(setting: Setting, penalty: Penalty) -> Tolerances:
+    return sizing.tolerances(penalty.sizes, setting.limits, penalty.absolute_tol, setting.task)
 
 
-def broken(setting: Setting, rounds: Penalty, look: Look) -> Bool[Array, " constraints"]:
-    return sizing.exceeding(look.excess, tolerances(setting, rounds).allowed)
+def violated(setting: Setting, penalty: Penalty, values: Values) -> Bool[Array, " constraints"]:
+    return sizing.exceeding(values.residual, tolerances(setting, penalty).allowed)
 
 
-def at_fault(setting: Setting, rounds: Penalty, look: Look) -> Bool[Array, " constraints"]:
-    """Those that the message names."""
-    is_finite = jnp.stack([jnp.all(excess < jnp.inf) for excess in look.excess])
-    is_off = is_status(rounds.status, Status.NONFINITE_VALUE)
-    return jnp.where(is_off, ~is_finite, broken(setting, rounds, look))
+def at_fault(setting: Setting, penalty: Penalty, values: Values) -> Bool[Array, " constraints"]:
+    """Return which constraints the message names."""
+    is_finite = jnp.stack([jnp.all(residual < jnp.inf) for residual in values.residual])
+    is_off = is_status(penalty.status, Status.NONFINITE_VALUE)
+    return jnp.where(is_off, ~is_finite, violated(setting, penalty, values))
 
 
-def looked_at(
-    setting: Setting, rounds: Penalty, x: Vector, look: Look, evaluations: Count
+def after_check(
+    setting: Setting, penalty: Penalty, x: Vector, values: Values, evaluations: Count
 ) -> Penalty:
-    """After a look at a round that goes on, and has made so many evaluations."""
+    """Record a check of a penalty iteration that goes on, and schedule the next check."""
     following = evaluations + jnp.maximum(STRIDE, evaluations // 4)
-    return offered(setting, replace(rounds, next_check=following), x, look)
+    return offered(setting, replace(penalty, next_check=following), x, values)
 
 
-def closed(rounds: Penalty, evaluations: Count, steps: Count, products: Count | int = 0) -> Penalty:
-    """With the counts of a round's engines added, which are then done with."""
+def closed(
+    penalty: Penalty, evaluations: Count, steps: Count, products: Count | int = 0
+) -> Penalty:
+    """Add the counts of a finished penalty iteration to the totals."""
     return replace(
-        rounds,
+        penalty,
         next_check=jnp.int32(STRIDE),
-        evaluations=rounds.evaluations + evaluations,
-        iterations=rounds.iterations + steps,
-        products=rounds.products + products,
+        evaluations=penalty.evaluations + evaluations,
+        iterations=penalty.iterations + steps,
+        products=penalty.products + products,
     )
 
 
-def offered(setting: Setting, rounds: Penalty, x: Vector, look: Look) -> Penalty:
-    """With this point kept, if it is better."""
-    old = rounds.kept
+def offered(setting: Setting, penalty: Penalty, x: Vector, values: Values) -> Penalty:
+    """Make this point the incumbent if it is better."""
+    old = penalty.incumbent
 
-    def merit(look: Look) -> Array:
-        terms = each(lambda w, e: jnp.sum(w * jnp.maximum(e, 0)), rounds.weights, look.excess)
-        return look.value + jnp.sum(jnp.stack(terms)).astype(look.value.dtype)
+    def penalized(values: Values) -> Array:
+        terms = each(lambda w, e: jnp.sum(w * jnp.maximum(e, 0)), penalty.weights, values.residual)
+        return values.value + jnp.sum(jnp.stack(terms)).astype(values.value.dtype)
 
-    holds, held = (~broken(setting, rounds, each).any() for each in (look, old.look))
-    is_closer = sizing.largest(look.excess) < sizing.largest(old.look.excess)
-    is_better = jnp.where(held, holds & (merit(look) < merit(old.look)), holds | is_closer)
-    is_better &= jnp.isfinite(look.value) & ~old.is_vouched
-    new = Kept(x, look, jnp.full_like(old.error, jnp.inf), old.is_vouched)
-    return replace(rounds, kept=choose(is_better, new, old))
+    holds, held = (~violated(setting, penalty, each).any() for each in (values, old.values))
+    is_closer = sizing.largest(values.residual) < sizing.largest(old.values.residual)
+    is_better = jnp.where(
+        held, holds & (penalized(values) < penalized(old.values)), holds | is_closer
+    )
+    is_better &= jnp.isfinite(values.value) & ~old.is_verified
+    new = Incumbent(x, values, jnp.full_like(old.error, jnp.inf), old.is_verified)
+    return replace(penalty, incumbent=choose(is_better, new, old))

@@ -1,4 +1,4 @@
-"""The weights of the next round."""
+"""The penalty weights are raised or lowered for the next penalty iteration."""
 
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -6,47 +6,58 @@ from jaxtyping import Array
 from lmbm_jax._linalg.vector import Flag, each, ratio
 from lmbm_jax._penalty import sizes as sizing
 from lmbm_jax._penalty import state as states
-from lmbm_jax._penalty.state import Penalty, Phase, Setting
-from lmbm_jax._penalty.verdict import Progress, Verdict
+from lmbm_jax._penalty.state import Merit, Penalty, Setting
+from lmbm_jax._penalty.termination import Progress, Test
 from lmbm_jax._problem.constraints import Sided
-from lmbm_jax._problem.terms import Look
+from lmbm_jax._problem.terms import Values
 
 # Weights that are lowered keep this multiple of the multipliers.
-ROOM = 4
-# The most by which one round changes the weights of a constraint.
-LEAP = 1e4
+SAFETY_FACTOR = 4
+# The most by which one penalty iteration changes the weights of a constraint.
+MAX_FACTOR = 1e4
 
 
-def raised(setting: Setting, rounds: Penalty, verdict: Verdict, look: Look) -> Sided:
+def raised(setting: Setting, penalty: Penalty, found: Test, values: Values) -> Sided:
     """All the rows of a constraint rise together, or the violation would move to the next."""
-    tolerances, dtype = states.tolerances(setting, rounds), rounds.sizes.value.dtype
-    growth = jnp.where(verdict.has_run_off | (rounds.tally.light > 0), 100, 10).astype(dtype)
-    tightens = verdict.tightens & (rounds.phase == Phase.EXACT)
+    tolerances, dtype = states.tolerances(setting, penalty), penalty.sizes.value.dtype
+    growth = jnp.where(found.has_diverged | (penalty.counters.increases > 0), 100, 10).astype(dtype)
+    tightens = found.tightens & (penalty.merit == Merit.EXACT_PENALTY)
 
     def weight(
-        light: Flag, old: Array, fresh: Array, excess: Array, allowed: Array, wanted: Array
+        too_small: Flag, old: Array, fresh: Array, residual: Array, allowed: Array, wanted: Array
     ) -> Array:
-        # The violation that a round leaves falls as its weights rise.
-        shortfall = jnp.max(ratio(excess, wanted), initial=0)
-        factor = jnp.where(tightens & (shortfall > 1), jnp.minimum(10 * shortfall, LEAP), 1)
-        fresh = jnp.where((excess > allowed) & ~verdict.has_run_off, fresh, 0)
-        return jnp.where(light, jnp.clip(fresh, growth * old, LEAP * old), factor * old)
+        # The violation that a penalty iteration leaves falls as its weights rise.
+        shortfall = jnp.max(ratio(residual, wanted), initial=0)
+        factor = jnp.where(tightens & (shortfall > 1), jnp.minimum(10 * shortfall, MAX_FACTOR), 1)
+        fresh = jnp.where((residual > allowed) & ~found.has_diverged, fresh, 0)
+        return jnp.where(too_small, jnp.clip(fresh, growth * old, MAX_FACTOR * old), factor * old)
 
-    rows = sizing.weights(rounds.sizes, look), look.excess, tolerances.allowed, tolerances.wanted
-    return each(weight, tuple(verdict.light), rounds.weights, *rows)
+    rows = (
+        sizing.weights(penalty.sizes, values),
+        values.residual,
+        tolerances.allowed,
+        tolerances.wanted,
+    )
+    return each(weight, tuple(found.too_small), penalty.weights, *rows)
 
 
-def lowered(rounds: Penalty, verdict: Verdict, seen: Progress, pulls: Sided) -> tuple[Sided, Flag]:
-    """Towards the multipliers. Also whether that is worth a round."""
-    # Where rounding has ended the stages, it also inflates their slopes.
-    is_blurred, look = seen.is_limited & (rounds.tally.light == 0), seen.look
-    slopes = jnp.where(is_blurred, jnp.minimum(verdict.slopes, 0.01), verdict.slopes)
+def lowered(
+    penalty: Penalty, found: Test, seen: Progress, sided_multipliers: Sided
+) -> tuple[Sided, Flag]:
+    """Lower the weights towards the multipliers, and say if that justifies a penalty iteration."""
+    # Where rounding has ended the subproblems, it also inflates their slopes.
+    is_inflated, values = seen.is_limited & (penalty.counters.increases == 0), seen.values
+    slopes = jnp.where(is_inflated, jnp.minimum(found.slopes, 0.01), found.slopes)
 
-    def weight(slope: Array, old: Array, fresh: Array, pull: Array, excess: Array) -> Array:
-        factor = jnp.where(slope > 0, jnp.clip(ROOM * slope, 1 / LEAP, 1), 1)
-        own = jnp.where(excess > -jnp.inf, jnp.maximum(fresh, ROOM * pull), jnp.inf)
-        return jnp.clip(own, old / LEAP**2, factor * old)
+    def weight(slope: Array, old: Array, fresh: Array, multiplier: Array, residual: Array) -> Array:
+        factor = jnp.where(slope > 0, jnp.clip(SAFETY_FACTOR * slope, 1 / MAX_FACTOR, 1), 1)
+        own = jnp.where(
+            residual > -jnp.inf, jnp.maximum(fresh, SAFETY_FACTOR * multiplier), jnp.inf
+        )
+        return jnp.clip(own, old / MAX_FACTOR**2, factor * old)
 
-    fresh = sizing.weights(rounds.sizes, look)
-    new = each(weight, tuple(slopes), rounds.weights, fresh, pulls, look.excess)
-    return new, jnp.stack(each(lambda new, old: jnp.any(10 * new < old), new, rounds.weights)).any()
+    fresh = sizing.weights(penalty.sizes, values)
+    new = each(weight, tuple(slopes), penalty.weights, fresh, sided_multipliers, values.residual)
+    return new, jnp.stack(
+        each(lambda new, old: jnp.any(10 * new < old), new, penalty.weights)
+    ).any()

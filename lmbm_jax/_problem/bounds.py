@@ -45,7 +45,7 @@ def is_valid(box: Box) -> Flag:
     return ~vector.total(faults, box.lower, box.upper)
 
 
-def _side(bound: PyTree, side: str, open_end: float, frame: Frame, layout: Layout) -> list[Any]:
+def _side(bound: PyTree, side: str, infinity: float, frame: Frame, layout: Layout) -> list[Any]:
     """One bound for each variable: a scalar, or an array of its shape."""
     structure = frame.skeleton.structure
     leaves = [None] * structure.num_leaves
@@ -69,7 +69,7 @@ def _side(bound: PyTree, side: str, open_end: float, frame: Frame, layout: Layou
     entries = zip(frame.names(), frame.pick_from_leaves(leaves), layout.shapes, strict=True)
     for name, leaf, shape in entries:
         if not isinstance(leaf, jax.Array):
-            leaf = _as_numbers(leaf, open_end, f"The {side} side of `bounds` for {name}")
+            leaf = _as_numbers(leaf, infinity, f"The {side} side of `bounds` for {name}")
         if leaf.shape not in ((), shape):
             raise ValueError(
                 f"The {side} side of `bounds` has shape {leaf.shape} for {name}, which has shape "
@@ -79,8 +79,8 @@ def _side(bound: PyTree, side: str, open_end: float, frame: Frame, layout: Layou
     return checked
 
 
-def _as_numbers(leaf: Any, open_end: float, subject: str) -> Any:
-    leaf = jax.tree.map(lambda a: open_end if a is None else a, leaf, is_leaf=lambda a: a is None)
+def _as_numbers(leaf: Any, infinity: float, subject: str) -> Any:
+    leaf = jax.tree.map(lambda a: infinity if a is None else a, leaf, is_leaf=lambda a: a is None)
     try:
         return jnp.asarray(leaf) if is_traced(leaf) else np.asarray(leaf, float)
     except (TypeError, ValueError):

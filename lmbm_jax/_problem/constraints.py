@@ -1,4 +1,4 @@
-"""The user's constraints: what they are called, their shapes, and their ends, checked."""
+"""The user's constraints are named here, and their shapes and bounds are checked."""
 
 import dataclasses
 from collections.abc import Callable, Sequence
@@ -14,7 +14,7 @@ from lmbm_jax._problem.trees import is_traced
 
 # For each constraint, an array with a leading axis for its sides and then the shape of its value.
 Sided = tuple[Array, ...]
-# For each constraint, its sides: 1 for the upper end and −1 for the lower one.
+# For each constraint, its sides: 1 for the upper bound and −1 for the lower one.
 Signs = tuple[tuple[int, ...], ...]
 
 
@@ -26,7 +26,7 @@ class Constraint(eqx.Module):
             arguments as the objective, and may have kinks.
         lower: A number, or an array that broadcasts to the value's shape. None or −inf leaves
             this side open.
-        upper: Likewise. Where both ends are equal, they make an equality.
+        upper: Likewise. Where both bounds are equal, they make an equality.
 
     Example:
         >>> import jax.numpy as jnp, lmbm_jax
@@ -57,8 +57,8 @@ Constraints = Constraint | Sequence[Constraint] | dict[Any, Constraint] | None
 
 
 @dataclasses.dataclass(frozen=True)
-class Roster:
-    """How the constraints were passed."""
+class ConstraintTree:
+    """It records the tree in which the constraints were passed, and their names."""
 
     structure: Any
     names: tuple[str, ...]
@@ -67,15 +67,15 @@ class Roster:
         return self.structure.unflatten(leaves)
 
 
-class Ends(NamedTuple):
+class ConstraintBounds(NamedTuple):
     """A side holds where sign · value ≤ limit."""
 
     signs: Signs
     limits: Sided
-    is_valid: Bool[Array, " constraints"]  # traced ends can only be checked as they run
+    is_valid: Bool[Array, " constraints"]  # traced bounds can only be checked as they run
 
 
-def listed(constraints: Constraints) -> tuple[list[Constraint], Roster]:
+def listed(constraints: Constraints) -> tuple[list[Constraint], ConstraintTree]:
     leaves, structure = jax.tree.flatten_with_path(constraints, lambda c: isinstance(c, Constraint))
     names = tuple(f"constraints{jax.tree_util.keystr(path)}" for path, _ in leaves)
     if not all(isinstance(leaf, Constraint) for _, leaf in leaves):
@@ -83,7 +83,7 @@ def listed(constraints: Constraints) -> tuple[list[Constraint], Roster]:
             "`constraints` must be an `lmbm_jax.Constraint(fun, lower, upper)`, or a list or dict "
             "of them. SciPy's forms go through `lmbm_jax.scipy_method`."
         )
-    return [leaf for _, leaf in leaves], Roster(structure, names)
+    return [leaf for _, leaf in leaves], ConstraintTree(structure, names)
 
 
 def checked_value(value: Any, name: str) -> Array:
@@ -97,7 +97,7 @@ def checked_value(value: Any, name: str) -> Array:
     if array.dtype == bool:
         raise TypeError(
             f"The function of `{name}` returned booleans. Return the quantity itself, and put "
-            "its limits in `lower` and `upper`."
+            "its bounds in `lower` and `upper`."
         )
     if jnp.iscomplexobj(array):
         raise TypeError(
@@ -107,55 +107,59 @@ def checked_value(value: Any, name: str) -> Array:
     return array if jnp.issubdtype(array.dtype, jnp.floating) else array.astype(float)
 
 
-def ends_of(pairs: Sequence[tuple[Any, Any]], names: Sequence[str], values: Sequence[Any]) -> Ends:
-    """For each (lower, upper), and the shape and dtype of its value."""
+def bounds_of(
+    pairs: Sequence[tuple[Any, Any]], names: Sequence[str], values: Sequence[Any]
+) -> ConstraintBounds:
+    """Check each pair (lower, upper) against the shape and dtype of its constraint's value."""
     parts = [
-        _ends(*pair, name, value.shape, value.dtype)
+        _sides(*pair, name, value.shape, value.dtype)
         for pair, name, value in zip(pairs, names, values, strict=True)
     ]
     signs, limits, is_valid = zip(*parts, strict=True)
     numbers: Any = jnp if is_traced(is_valid) else np
-    return Ends(signs, limits, numbers.stack(is_valid))
+    return ConstraintBounds(signs, limits, numbers.stack(is_valid))
 
 
-def _ends(lower: Any, upper: Any, name: str, shape: tuple[int, ...], dtype: DTypeLike) -> tuple:
-    lower = _end(lower, "lower", -np.inf, name, shape, dtype)
-    upper = _end(upper, "upper", np.inf, name, shape, dtype)
+def _sides(lower: Any, upper: Any, name: str, shape: tuple[int, ...], dtype: DTypeLike) -> tuple:
+    lower = _bound(lower, "lower", -np.inf, name, shape, dtype)
+    upper = _bound(upper, "upper", np.inf, name, shape, dtype)
     numbers: Any = jnp if is_traced((lower, upper)) else np
     is_ordered = lower <= upper
     if numbers is np and not is_ordered.all():
         at = np.unravel_index(np.argmin(is_ordered), shape)
         raise ValueError(
-            f"In `{name}`, the lower end is above the upper one"
+            f"In `{name}`, the lower bound is above the upper one"
             f"{f' at {list(map(int, at))}' if shape else ''}: {lower[at]:g} > {upper[at]:g}."
         )
     sides = {1: upper, -1: -lower}
-    closed = {sign: end for sign, end in sides.items() if is_traced(end) or (end < np.inf).any()}
+    closed = {
+        sign: bound for sign, bound in sides.items() if is_traced(bound) or (bound < np.inf).any()
+    }
     sides = closed or {1: upper}
     limits = numbers.stack(list(sides.values()))
     return tuple(sides), limits, is_ordered.all() & (limits > -np.inf).all()
 
 
-def _end(
-    end: Any, side: str, open_end: float, name: str, shape: tuple[int, ...], dtype: DTypeLike
+def _bound(
+    bound: Any, side: str, infinity: float, name: str, shape: tuple[int, ...], dtype: DTypeLike
 ) -> Any:
-    subject = f"The {side} end of `{name}`"
-    end = jax.tree.map(lambda a: open_end if a is None else a, end, is_leaf=lambda a: a is None)
-    numbers: Any = jnp if is_traced(end) else np
+    subject = f"The {side} bound of `{name}`"
+    bound = jax.tree.map(lambda a: infinity if a is None else a, bound, is_leaf=lambda a: a is None)
+    numbers: Any = jnp if is_traced(bound) else np
     try:
-        end = numbers.asarray(end)
-        if not (jnp.issubdtype(end.dtype, jnp.floating) or end.dtype.kind in "iu"):
+        bound = numbers.asarray(bound)
+        if not (jnp.issubdtype(bound.dtype, jnp.floating) or bound.dtype.kind in "iu"):
             raise TypeError
     except (TypeError, ValueError):
-        raise TypeError(f"{subject} must be a real number, an array or None: {end!r}.") from None
+        raise TypeError(f"{subject} must be a real number, an array or None: {bound!r}.") from None
     with np.errstate(over="ignore"):
-        end = end.astype(dtype)
-    if numbers is np and (np.isnan(end) | (end == -open_end)).any():
-        raise ValueError(f"{subject} is NaN or {-open_end}. For no limit, use None or {open_end}.")
+        bound = bound.astype(dtype)
+    if numbers is np and (np.isnan(bound) | (bound == -infinity)).any():
+        raise ValueError(f"{subject} is NaN or {-infinity}. For no bound, use None or {infinity}.")
     try:
-        return numbers.broadcast_to(end.reshape(()) if end.size == 1 else end, shape)
+        return numbers.broadcast_to(bound.reshape(()) if bound.size == 1 else bound, shape)
     except ValueError:
         raise ValueError(
-            f"{subject} has shape {end.shape}, which does not broadcast to {shape}, the shape of "
+            f"{subject} has shape {bound.shape}, which does not broadcast to {shape}, the shape of "
             "its function's value."
         ) from None

@@ -1,8 +1,8 @@
-"""f with an exact penalty for its constraints, traced as one program.
+"""f and the exact ℓ1 penalty of its constraints are traced as one program.
 
-A side of a row adds max(0, weight · excess). With the weight inside, every row's kink is in the
-units of f, so one width suits all the rows of a constraint. The weights are data, and change from
-round to round without compiling.
+A side of a row adds max(0, weight · residual); see Nocedal and Wright (2006), section 17.2. With
+the weight inside, every row's kink is in the units of f, so one μ suits all the rows of a
+constraint. The weights are data, so they change between penalty iterations without compiling.
 """
 
 from collections.abc import Callable, Sequence
@@ -21,10 +21,10 @@ from lmbm_jax._linalg.vector import Vector, each
 from lmbm_jax._problem import constraints as constraining
 from lmbm_jax._problem import terms as penalties
 from lmbm_jax._problem import tracing
-from lmbm_jax._problem.constraints import Constraint, Ends, Roster, Sided, Signs
+from lmbm_jax._problem.constraints import Constraint, ConstraintBounds, ConstraintTree, Sided, Signs
 from lmbm_jax._problem.layout import at_least_single, layout_of
 from lmbm_jax._problem.objective import Objective, PerSite
-from lmbm_jax._problem.terms import Look, Softness, Terms
+from lmbm_jax._problem.terms import Augmentation, Terms, Values
 from lmbm_jax._problem.tracing import Call
 from lmbm_jax._problem.trees import Skeleton, snapshot, with_arrays
 from lmbm_jax._task import Value
@@ -33,13 +33,13 @@ from lmbm_jax._task import Value
 class Penalized(Objective):
     """`data` ends with the limits, the weights, and the share of f.
 
-    The program's outputs are the sum, f, the excesses, and the arrays of aux.
+    The program's outputs are the sum, f, the residuals, and the arrays of aux.
     """
 
     is_valid: Array
-    softness: Softness | None  # only `exact` heeds it
+    augmentation: Augmentation | None  # only `exact` heeds it
     signs: Signs = eqx.field(static=True)
-    roster: Roster = eqx.field(static=True)
+    tree: ConstraintTree = eqx.field(static=True)
 
     @property
     def limits(self) -> Sided:
@@ -55,17 +55,17 @@ class Penalized(Objective):
 
     @property
     def is_affine(self) -> tuple[bool, ...]:
-        """For each constraint."""
+        """Say for each constraint whether it is known to be affine."""
         return self.program.is_affine[2 : 2 + len(self.signs)]
 
     def with_terms(self, terms: Terms) -> "Penalized":
         data = (*self._parts[0], *self.limits, *terms.weights, terms.share)
-        return replace(self, data=data, softness=terms.softness)
+        return replace(self, data=data, augmentation=terms.augmentation)
 
-    def look(self, x: Vector) -> tuple[Look, list[Array]]:
-        """f and the constraints as written, and the arrays of aux."""
+    def values(self, x: Vector) -> tuple[Values, list[Array]]:
+        """Return f and the constraints as written, and the arrays of aux."""
         outputs = self.program.as_written(self.layout.unpack(x), self.data)
-        return self._look(outputs), outputs[2 + len(self.signs) :]
+        return self._values_from(outputs), outputs[2 + len(self.signs) :]
 
     def outputs(self, x: Vector) -> tuple[Value, list[Array]]:
         return super().outputs(x)[0], []
@@ -73,27 +73,28 @@ class Penalized(Objective):
     def alone(self) -> "Penalized":
         _, _, weights, share = self._parts
         zeros = each(jnp.zeros_like, weights)
-        return self.with_terms(Terms(jnp.ones_like(share), zeros, Softness(zeros, zeros)))
+        return self.with_terms(Terms(jnp.ones_like(share), zeros, Augmentation(zeros, zeros)))
 
     def own_value(self, x: Vector, value: Callable[[], Value]) -> Value:
-        return self.look(x)[0].value
+        return self.values(x)[0].value
 
     def exact(self, x: Vector) -> tuple[Value, Vector]:
         def run(leaves: list[Array]) -> tuple[list[Any], None]:
             outputs = self.program.exact(leaves, self.data)
-            if self.softness is None:
+            if self.augmentation is None:
                 return outputs, None
             _, _, weights, share = self._parts
-            terms = Terms(share, weights, self.softness)
-            return [penalties.penalized(terms, self._look(outputs))], None
+            terms = Terms(share, weights, self.augmentation)
+            return [penalties.penalized(terms, self._values_from(outputs))], None
 
         return self._differentiate(run, x)[:2]
 
     def multipliers(self, x: Vector, step: Vector, mu: PerSite) -> tuple[Array, ...]:
-        """The weights times the smoothed slopes, which is how a copy answers a move of the ends.
+        """Estimate the multipliers by the derivatives of f_μ in the bounds of the constraints.
 
-        The slopes at x are as rough as x is beside the mu. Carried along a Newton step to
-        first order, as a primal-dual method would, they balance the slope of f.
+        These are the weights times the smoothed slopes, whose error is that of x relative to μ.
+        Extrapolated to first order along a Newton step, as in a primal-dual method, they balance
+        the gradient of f.
         """
         (own, _, weights, share), mu = self._parts, self._for_sites(mu)
 
@@ -102,42 +103,42 @@ class Penalized(Objective):
             return self.program.smoothed(self.layout.unpack(x), data, mu, primal_dual=True)[0]
 
         def slopes_at(x: Vector) -> Sided:
-            """Also in x, since forward mode can pass the stiff terms only after reverse mode."""
+            """Take the gradient in x too: the primal-dual terms need reverse mode first."""
             return jax.grad(value, (0, 1))(self.limits, x)[0]
 
         if self.is_smoothable:
             slopes = each(jnp.add, *jax.jvp(slopes_at, (x,), (step,)))
         else:  # there may be no forward mode
             slopes = slopes_at(x)
-        pulls = penalties.signed(self.signs, each(lambda s: -s.astype(x[0].dtype), slopes))
-        pulls = each(lambda pull: jnp.where(jnp.isfinite(pull), pull, 0), pulls)
-        return penalties.signed(self.signs, penalties.by_side(self.signs, pulls))
+        estimates = penalties.signed(self.signs, each(lambda s: -s.astype(x[0].dtype), slopes))
+        estimates = each(lambda estimate: jnp.where(jnp.isfinite(estimate), estimate, 0), estimates)
+        return penalties.signed(self.signs, penalties.by_side(self.signs, estimates))
 
-    def _look(self, outputs: list[Any]) -> Look:
+    def _values_from(self, outputs: list[Any]) -> Values:
         value = jnp.asarray(outputs[1]).astype(at_least_single(self.value_dtype))
-        return Look(value, tuple(outputs[2 : 2 + len(self.signs)]))
+        return Values(value, tuple(outputs[2 : 2 + len(self.signs)]))
 
 
 def penalized(
-    constraints: Sequence[Constraint], roster: Roster, call: Call, variables: Sequence[Array]
+    constraints: Sequence[Constraint], tree: ConstraintTree, call: Call, variables: Sequence[Array]
 ) -> Penalized:
     layout, funs = layout_of(variables), [rule.fun for rule in constraints]
-    ends = _ends_of(constraints, roster, call, variables)
-    weights = [np.ones(limit.shape, layout.dtype) for limit in ends.limits]
-    tail = *ends.limits, *weights, np.ones((), layout.dtype)
-    function = partial(_sum, ends.signs, roster.names, layout.dtype, call.has_aux, call.jac)
+    bounds = _bounds_of(constraints, tree, call, variables)
+    weights = [np.ones(limit.shape, layout.dtype) for limit in bounds.limits]
+    tail = *bounds.limits, *weights, np.ones((), layout.dtype)
+    function = partial(_sum, bounds.signs, tree.names, layout.dtype, call.has_aux, call.jac)
     whole = Call(function, call.frame, (call.f, call.args, funs, *map(snapshot, tail)), True, False)
     program, data, value_dtype, aux = tracing.trace(whole, variables)
     inner = aux.structure.children()[-1]
     aux = Skeleton(inner, aux.leaves[len(aux.leaves) - inner.num_leaves :])
-    is_valid = snapshot(ends.is_valid)
+    is_valid = snapshot(bounds.is_valid)
     return Penalized(
-        data, program, layout, value_dtype, call.jac, aux, is_valid, None, ends.signs, roster
+        data, program, layout, value_dtype, call.jac, aux, is_valid, None, bounds.signs, tree
     )
 
 
 def _split(data: tuple[Array, ...], count: int) -> tuple[tuple[Array, ...], Sided, Sided, Array]:
-    """The user's own data, then the limits and weights of so many constraints, and the share."""
+    """Split the data into the user's own, the limits, the weights, and the share of f."""
     return (
         data[: -2 * count - 1],
         data[-2 * count - 1 : -count - 1],
@@ -146,19 +147,19 @@ def _split(data: tuple[Array, ...], count: int) -> tuple[tuple[Array, ...], Side
     )
 
 
-def _ends_of(
-    constraints: Sequence[Constraint], roster: Roster, call: Call, variables: Sequence[Array]
-) -> Ends:
+def _bounds_of(
+    constraints: Sequence[Constraint], tree: ConstraintTree, call: Call, variables: Sequence[Array]
+) -> ConstraintBounds:
     def shapes(inputs: list[Array], skeleton: Skeleton) -> list[Any]:
         def values(variables: list[Array], inputs: list[Array]) -> list[Array]:
             funs, frame, args = skeleton.fill(inputs)
-            return _values(funs, roster.names, frame.fill(variables), args)
+            return _values(funs, tree.names, frame.fill(variables), args)
 
         return jax.eval_shape(values, list(variables), inputs)
 
     values = with_arrays(([rule.fun for rule in constraints], call.frame, call.args), shapes)
     pairs = [(rule.lower, rule.upper) for rule in constraints]
-    return constraining.ends_of(pairs, roster.names, values)
+    return constraining.bounds_of(pairs, tree.names, values)
 
 
 def _values(funs: Sequence[Any], names: Sequence[str], x: Any, args: tuple) -> list[Array]:
@@ -192,18 +193,18 @@ def _sum(
     _, limits, weights, share = _split(tail, len(signs))
     value, aux = tracing.value_of(f, x, args, has_aux, jac)
     values = _values(funs, names, x, args)
-    excess = [_excess(*row).astype(dtype) for row in zip(signs, values, limits, strict=True)]
+    residual = [_residual(*row).astype(dtype) for row in zip(signs, values, limits, strict=True)]
     wide = at_least_single(value.dtype)
     total = share.astype(wide) * value.astype(wide)
-    for weight, rows in zip(weights, excess, strict=True):
+    for weight, rows in zip(weights, residual, strict=True):
         total += jnp.sum(lax.max(weight * rows, np.zeros((), dtype))).astype(wide)
-    return total.astype(value.dtype), (value, excess, aux)
+    return total.astype(value.dtype), (value, residual, aux)
 
 
-def _excess(signs: tuple[int, ...], value: Array, limits: Array) -> Array:
+def _residual(signs: tuple[int, ...], value: Array, limits: Array) -> Array:
     if len(signs) == 1:
         return (value if signs[0] > 0 else -value)[None] - limits
-    # Equal ends move together, so that an equality has derivatives in them.
+    # Equal bounds move together, so that an equality has derivatives in them.
     is_equal = limits[0] == -limits[1]
     both = jnp.where(is_equal[None], limits, 0) / 2
     limits = jnp.where(is_equal[None], both - both[::-1], limits)

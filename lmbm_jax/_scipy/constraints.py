@@ -34,40 +34,46 @@ class Rule(NamedTuple):
             )
         return values.astype(np.float64).reshape(-1)
 
-    def pulled(self, x: Numbers, pulls: Numbers, box: tuple[Numbers, Numbers] | None) -> Numbers:
-        """The sum of the rows' subgradients, with these weights."""
+    def weighted_subgradient(
+        self, x: Numbers, multipliers: Numbers, box: tuple[Numbers, Numbers] | None
+    ) -> Numbers:
+        """Return the sum of the rows' subgradients, weighted by the multipliers."""
         if self.jac is None:
-            return self._by_differences(x, pulls, box or (-np.inf, np.inf))
+            return self._by_differences(x, multipliers, box or (-np.inf, np.inf))
         jacobian = self.jac(x.copy())
         if not scipy.sparse.issparse(jacobian):
             jacobian = np.atleast_2d(np.asarray(jacobian, np.float64))
-        if jacobian.shape != (pulls.size, x.size):
+        if jacobian.shape != (multipliers.size, x.size):
             raise ValueError(
-                f"The `jac` of `{self.name}` must have shape {(pulls.size, x.size)}, with a row "
-                f"for each value, but it has {jacobian.shape}."
+                f"The `jac` of `{self.name}` must have shape {(multipliers.size, x.size)}, "
+                f"with a row for each value, but it has {jacobian.shape}."
             )
-        return np.asarray(jacobian.T @ pulls).reshape(-1)
+        return np.asarray(jacobian.T @ multipliers).reshape(-1)
 
-    def _by_differences(self, x: Numbers, pulls: Numbers, box: tuple[Any, Any]) -> Numbers:
-        step, slopes, used = _STEP * np.maximum(np.abs(x), 1), np.zeros_like(x), pulls != 0
-        ends = np.clip(x - step, *box), np.clip(x + step, *box)
-        for at in np.flatnonzero(ends[0] < ends[1]):
-            below, above = (self.values(np.where(np.arange(x.size) == at, e, x)) for e in ends)
-            slopes[at] = pulls[used] @ (above[used] - below[used]) / (ends[1][at] - ends[0][at])
+    def _by_differences(self, x: Numbers, multipliers: Numbers, box: tuple[Any, Any]) -> Numbers:
+        step, slopes, used = _STEP * np.maximum(np.abs(x), 1), np.zeros_like(x), multipliers != 0
+        points = np.clip(x - step, *box), np.clip(x + step, *box)
+        for at in np.flatnonzero(points[0] < points[1]):
+            below, above = (self.values(np.where(np.arange(x.size) == at, e, x)) for e in points)
+            slopes[at] = (
+                multipliers[used] @ (above[used] - below[used]) / (points[1][at] - points[0][at])
+            )
         return slopes
 
     def traced(self, x: Numbers) -> Constraint:
         """Raises if JAX cannot trace the function."""
         if self.matrix is None:
             fun = in_float64(lambda x: self.fun(x), x, ())
-            return Constraint(lambda x, *_: jax.numpy.ravel(jax.numpy.asarray(fun(x))), *self._ends)
+            return Constraint(
+                lambda x, *_: jax.numpy.ravel(jax.numpy.asarray(fun(x))), *self._bounds
+            )
         with jax.enable_x64(True):
             is_sparse = scipy.sparse.issparse(self.matrix)
             matrix = BCOO.from_scipy_sparse(self.matrix) if is_sparse else self.matrix
-        return Constraint(lambda x, *_: matrix @ x, *self._ends)
+        return Constraint(lambda x, *_: matrix @ x, *self._bounds)
 
     @property
-    def _ends(self) -> tuple[Any, Any]:
+    def _bounds(self) -> tuple[Any, Any]:
         return self.lower, self.upper
 
 

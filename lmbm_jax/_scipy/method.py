@@ -197,7 +197,7 @@ def _run(
 def _message(ending: Ending, status: Status, limit: str, epsilon: float) -> str:
     narrow = "`fun` returns less than float64, which limits the accuracy."
     precision = narrow if epsilon > _DOUBLE else None
-    message = message_of(status, ending.error, ending.is_limited, (), precision, ending.broken)
+    message = message_of(status, ending.error, ending.is_limited, (), precision, ending.violated)
     return message.replace("max_evaluations", limit)
 
 
@@ -296,8 +296,10 @@ def _sides(bounds: Any, size: int) -> tuple[Numbers, Numbers]:
         else:
             lower, upper = zip(*bounds, strict=True)
         lower, upper = (
-            np.broadcast_to(np.hstack([end if a is None else a for a in side]), size).astype(float)
-            for side, end in ((lower, -np.inf), (upper, np.inf))
+            np.broadcast_to(np.hstack([infinity if a is None else a for a in side]), size).astype(
+                float
+            )
+            for side, infinity in ((lower, -np.inf), (upper, np.inf))
         )
     except (TypeError, ValueError) as error:
         raise ValueError(

@@ -29,7 +29,7 @@ class Ending(NamedTuple):
     point: Point  # the best
     error: float = np.inf
     is_limited: bool = False  # by rounding
-    broken: Sequence[str] = ()  # the constraints at fault
+    violated: Sequence[str] = ()  # the constraints at fault
     violation: float = 0.0
     multipliers: Sequence[Numbers] = ()
 
@@ -84,7 +84,7 @@ class Called:
         return _iterate(self.run.with_pairs(None), self._task)
 
     def _result(self) -> Any:
-        return self.run.state.best.x if self.run.penalty is None else self.run.penalty.kept.x
+        return self.run.state.best.x if self.run.penalty is None else self.run.penalty.incumbent.x
 
     def iterate(self) -> tuple[Numbers, float]:
         with jax.enable_x64(True):
@@ -101,11 +101,13 @@ class Called:
             if (penalty := self.run.penalty) is None:
                 return Ending(point)
             setting = constrained.setting_of(objective, self._task)
-            broken = np.array(_at_fault(setting, penalty, penalty.kept.look))
+            violated = np.array(_at_fault(setting, penalty, penalty.incumbent.values))
             return Ending(
                 point=point,
-                broken=list(itertools.compress((rule.name for rule in objective.rules), broken)),
-                violation=float(sizing.largest(penalty.kept.look.excess)),
+                violated=list(
+                    itertools.compress((rule.name for rule in objective.rules), violated)
+                ),
+                violation=float(sizing.largest(penalty.incumbent.values.residual)),
                 multipliers=list(map(np.array, penalty.multipliers)),
             )
 
@@ -138,7 +140,7 @@ class Traced:
                 point=evaluate(problem.objective, found.x[0]),
                 error=float(found.error_estimate),
                 is_limited=bool(found._is_limited),
-                broken=list(itertools.compress(found._names, np.atleast_1d(found._broken))),
+                violated=list(itertools.compress(found._names, np.atleast_1d(found._violated))),
                 violation=float(found.violation),
                 multipliers=list(map(np.array, found.multipliers or ())),
             )

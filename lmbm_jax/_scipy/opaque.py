@@ -9,8 +9,8 @@ import numpy as np
 
 from lmbm_jax._linalg.vector import Vector
 from lmbm_jax._problem import terms as penalties
-from lmbm_jax._problem.constraints import Signs, ends_of
-from lmbm_jax._problem.terms import Look, Terms
+from lmbm_jax._problem.constraints import Signs, bounds_of
+from lmbm_jax._problem.terms import Terms, Values
 from lmbm_jax._scipy.constraints import Numbers, Rule
 from lmbm_jax._task import Task
 
@@ -50,9 +50,9 @@ class Opaque:
         box = task.box and (np.array(task.box.lower[0]), np.array(task.box.upper[0]))
         start = _Seen(first, [rule.values(first.x) for rule in rules])
         pairs, names = [(rule.lower, rule.upper) for rule in rules], [rule.name for rule in rules]
-        ends: Any = ends_of(pairs, names, start.rows) if rules else ()
+        bounds: Any = bounds_of(pairs, names, start.rows) if rules else ()
         is_x64 = jax.dtypes.canonicalize_dtype(float) == np.float64
-        return Opaque(evaluate, rules, box, is_x64, {first.x.tobytes(): start}, [start], *ends)
+        return Opaque(evaluate, rules, box, is_x64, {first.x.tobytes(): start}, [start], *bounds)
 
     def with_terms(self, terms: Terms) -> "Opaque":
         return dataclasses.replace(self, terms=terms)
@@ -65,8 +65,8 @@ class Opaque:
         for key in set(self.seen) - {x.tobytes() for x in points}:
             del self.seen[key]
 
-    def look(self, x: Vector) -> tuple[Look, list[Any]]:
-        return self._look(self._call(np.array(x[0]))), []
+    def values(self, x: Vector) -> tuple[Values, list[Any]]:
+        return self._values_from(self._call(np.array(x[0]))), []
 
     def exact(self, x: Vector) -> tuple[Any, tuple[Numbers]]:
         """f with its penalty, and a subgradient."""
@@ -74,12 +74,14 @@ class Opaque:
         x_here, value, slope = seen.point
         if self.terms is None:
             return np.float64(value), (slope,)
-        value, pulls = jax.device_get(_penalized(self.signs, self.terms, self._look(seen)))
+        value, multipliers = jax.device_get(
+            _penalized(self.signs, self.terms, self._values_from(seen))
+        )
         slope = slope if np.asarray(self.terms.share) else np.zeros_like(slope)
         with jax.enable_x64(self.is_x64):
-            for rule, pull in zip(self.rules, pulls, strict=True):
-                if pull.any() and np.isfinite(value):
-                    slope = slope + rule.pulled(x_here, pull, self.box)
+            for rule, multiplier in zip(self.rules, multipliers, strict=True):
+                if multiplier.any() and np.isfinite(value):
+                    slope = slope + rule.weighted_subgradient(x_here, multiplier, self.box)
         return value, (slope,)
 
     def _call(self, x: Numbers) -> _Seen:
@@ -93,16 +95,16 @@ class Opaque:
         self.seen[x.tobytes()] = seen
         return seen
 
-    def _look(self, seen: _Seen) -> Look:
-        def excess(rule: Rule, values: Numbers, signs: tuple[int, ...], limits: Any) -> Any:
+    def _values_from(self, seen: _Seen) -> Values:
+        def residual(rule: Rule, values: Numbers, signs: tuple[int, ...], limits: Any) -> Any:
             if values.shape != limits.shape[1:]:
                 raise ValueError(f"The function of `{rule.name}` has changed its number of values.")
             return np.multiply.outer(signs, values) - limits
 
         value: Any = np.float64(seen.point.value)
-        return Look(value, tuple(map(excess, self.rules, seen.rows, self.signs, self.limits)))
+        return Values(value, tuple(map(residual, self.rules, seen.rows, self.signs, self.limits)))
 
 
 @jax.jit(static_argnums=0)
-def _penalized(signs: Signs, terms: Terms, look: Look) -> tuple[Any, Any]:
-    return penalties.penalized(terms, look), penalties.pulls(signs, terms, look)
+def _penalized(signs: Signs, terms: Terms, values: Values) -> tuple[Any, Any]:
+    return penalties.penalized(terms, values), penalties.multipliers(signs, terms, values)

@@ -91,7 +91,7 @@ def _draws(jaxpr: Any) -> Iterator[core.JaxprEqn]:
 def _paired(wide: core.ClosedJaxpr, narrow: core.ClosedJaxpr) -> dict[int, core.JaxprEqn] | None:
     """For each draw of the wide trace, by its id, the one that the caller makes."""
 
-    def form(equation: core.JaxprEqn) -> Any:
+    def signature(equation: core.JaxprEqn) -> Any:
         shapes = [
             getattr(atom.aval, "shape", None) for atom in (*equation.invars, *equation.outvars)
         ]
@@ -100,7 +100,7 @@ def _paired(wide: core.ClosedJaxpr, narrow: core.ClosedJaxpr) -> dict[int, core.
 
     found, wanted = list(_draws(wide)), list(_draws(narrow))
     is_plain = all(each.primitive.name in (*CALLS, *_RANDOM) for each in found)
-    if not is_plain or list(map(form, found)) != list(map(form, wanted)):
+    if not is_plain or list(map(signature, found)) != list(map(signature, wanted)):
         return None
     pairs = dict(zip(map(id, found), wanted, strict=True))
     # A body that serves twice in one trace must stand for the same draw both times.

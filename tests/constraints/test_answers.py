@@ -9,7 +9,7 @@ import lmbm_jax
 from lmbm_jax import Constraint, Status
 from tests.constraints.family import START, Data, f, reference, rules, solve, violation
 
-ENGINES = pytest.mark.parametrize("smoothing", [True, False])
+WITH_AND_WITHOUT_SMOOTHING = pytest.mark.parametrize("smoothing", [True, False])
 LINEAR = Data(squares=np.zeros(4), tilt=np.array([-2.0, 1.1, 0.3, 0.2]))
 CASES = {
     "rows": Data(),
@@ -29,7 +29,7 @@ CONFLICT = Data(
 )
 
 
-@ENGINES
+@WITH_AND_WITHOUT_SMOOTHING
 @pytest.mark.parametrize("name", CASES)
 def test_the_minimum_and_its_multipliers(name, smoothing):
     data = CASES[name]
@@ -46,33 +46,33 @@ def test_the_minimum_and_its_multipliers(name, smoothing):
         np.testing.assert_allclose(solution.multipliers[key], expected, atol=tolerance)
 
 
-@ENGINES
+@WITH_AND_WITHOUT_SMOOTHING
 @pytest.mark.parametrize("seed", range(4))
 def test_the_units_of_f_and_of_each_row_do_not_matter(seed, smoothing):
-    data, (height, *units) = Data(), 10 ** np.random.default_rng(seed).uniform(-6, 6, 4)
+    data, (size, *units) = Data(), 10 ** np.random.default_rng(seed).uniform(-6, 6, 4)
     scaled = data._replace(
-        squares=height * data.squares,
-        kinks=height * data.kinks,
+        squares=size * data.squares,
+        kinks=size * data.kinks,
         matrix=np.c_[units] * data.matrix,
         lower=units * data.lower,
         upper=units * data.upper,
     )
     solution = solve(scaled, smoothing=smoothing)
     assert solution.success and violation(solution.x, data) <= 1e-5
-    assert solution.fun / height == pytest.approx(reference(data)[1], rel=1e-5)
+    assert solution.fun / size == pytest.approx(reference(data)[1], rel=1e-5)
 
 
-@ENGINES
+@WITH_AND_WITHOUT_SMOOTHING
 def test_redundant_rows_share_their_multiplier(smoothing):
-    matrix, ends = np.array([[1.0] * 4, [2.0] * 4, [0.0] * 4]), np.array([1.0, 2, 0])
-    data = Data(matrix=matrix, lower=ends, upper=ends)
+    matrix, limits = np.array([[1.0] * 4, [2.0] * 4, [0.0] * 4]), np.array([1.0, 2, 0])
+    data = Data(matrix=matrix, lower=limits, upper=limits)
     solution, (_, least, multipliers) = solve(data, smoothing=smoothing), reference(data)
     assert solution.success and solution.fun == pytest.approx(least, rel=3e-6)
     expected = multipliers["rows"] @ matrix
     np.testing.assert_allclose(solution.multipliers["rows"] @ matrix, expected, rtol=3e-2)
 
 
-@ENGINES
+@WITH_AND_WITHOUT_SMOOTHING
 def test_conflicting_rows_give_the_least_violating_point_and_are_named(smoothing):
     solution = solve(CONFLICT, smoothing=smoothing)
     assert solution.status is Status.INFEASIBLE and not solution.success
@@ -81,15 +81,15 @@ def test_conflicting_rows_give_the_least_violating_point_and_are_named(smoothing
     assert solution.fun == pytest.approx(float(f(solution.x, CONFLICT)))
 
 
-@ENGINES
+@WITH_AND_WITHOUT_SMOOTHING
 @pytest.mark.parametrize(("gap", "status"), [(1e-3, Status.INFEASIBLE), (-1e-3, Status.CONVERGED)])
-def test_a_narrow_miss_is_told_from_a_narrow_opening(gap, status, smoothing):
+def test_a_narrow_miss_is_told_from_a_narrow_feasible_set(gap, status, smoothing):
     data = CONFLICT._replace(upper=np.array([np.inf, 2 - gap, 5]))
     assert solve(data, smoothing=smoothing).status is status
 
 
-@ENGINES
-def test_a_fall_without_end_is_unbounded_only_if_it_is_feasible(smoothing):
+@WITH_AND_WITHOUT_SMOOTHING
+def test_an_endless_decrease_is_unbounded_only_if_it_is_feasible(smoothing):
     endless = {"squares": np.zeros(4), "tilt": np.array([0, 0, 0, -1.0])}
     open_rows = CONFLICT._replace(upper=np.array([np.inf, 3, 5]))
     for data, status in ((open_rows, Status.UNBOUNDED), (CONFLICT, Status.INFEASIBLE)):
@@ -97,7 +97,7 @@ def test_a_fall_without_end_is_unbounded_only_if_it_is_feasible(smoothing):
         assert solve(data, smoothing=smoothing).status is status
 
 
-@ENGINES
+@WITH_AND_WITHOUT_SMOOTHING
 @pytest.mark.parametrize("budget", [1, 2, 8, 9, 12, 25, 26, 27, 60])
 def test_a_run_cut_short_returns_a_feasible_point_if_it_met_one(budget, smoothing):
     data, start = Data(), np.array([0.0, 0.0, 1.0, 0.0])
@@ -131,7 +131,7 @@ def test_the_callback_sees_f_itself_and_can_stop():
     np.testing.assert_allclose([each.fun for each in seen], [f(each.x, data) for each in seen])
 
 
-def test_stepping_by_hand_equals_solve():
+def test_manual_stepping_equals_solve():
     data = CASES["a multiplier far above the slope of f"]
     state = lmbm_jax.init(f, START, (data,), constraints=rules(data), smoothing=False)
     assert state.fun == pytest.approx(float(f(START, data)))
@@ -154,7 +154,7 @@ def test_without_constraints_there_is_no_violation():
         (lambda: Constraint(np.eye(2), 0, 1), TypeError, "needs a function"),
         (lambda: Constraint(jnp.sum), ValueError, "needs `lower`, `upper` or both"),
         (lambda: {"type": "eq", "fun": jnp.sum}, TypeError, "scipy_method"),
-        (lambda: Constraint(jnp.sum, 2, 1), ValueError, "lower end is above"),
+        (lambda: Constraint(jnp.sum, 2, 1), ValueError, "lower bound is above"),
         (lambda: [Constraint(jnp.sin, [0, 2], 1)], ValueError, r"constraints\[0\]`.* at \[1\]"),
         (lambda: {"a": Constraint(jnp.sum, np.nan)}, ValueError, r"constraints\['a'\]` is NaN"),
         (lambda: Constraint(jnp.sum, upper=-np.inf), ValueError, "NaN or -inf"),
@@ -172,7 +172,7 @@ def test_bad_constraints_are_refused_with_the_cause(make, error, words):
 
 
 @pytest.mark.slow
-@ENGINES
+@WITH_AND_WITHOUT_SMOOTHING
 def test_float32(smoothing):
     with jax.enable_x64(False):
         for data in list(CASES.values())[:4]:

@@ -15,20 +15,20 @@ from tests.constraints.test_answers import CASES, CONFLICT
 pytestmark = pytest.mark.slow
 
 
-def test_lanes_with_traced_ends_each_reach_their_own_status():
+def test_batch_elements_with_traced_bounds_each_reach_their_own_status():
     good = list(CASES.values())
-    lanes = [*good, CONFLICT, Data(lower=np.array([2.0, 0, 0])), Data(radius=np.array(np.nan))]
+    elements = [*good, CONFLICT, Data(lower=np.array([2.0, 0, 0])), Data(radius=np.array(np.nan))]
     batch = jax.jit(jax.vmap(solve))(jax.tree.map(lambda *all: np.stack(all), *batch))
     faults = [Status.INFEASIBLE, Status.INVALID_BOUNDS, Status.INVALID_BOUNDS]
     assert batch.status.tolist() == [Status.CONVERGED] * len(good) + faults
     np.testing.assert_allclose(batch.fun[:-3], [reference(data)[1] for data in good], rtol=3e-6)
-    assert batch.multipliers["rows"].shape == (len(lanes), 3)
+    assert batch.multipliers["rows"].shape == (len(elements), 3)
     assert batch.violation[-3] == pytest.approx(0.5, rel=1e-3)
-    assert "end of `constraints['rows']`" in batch.message[-2]
-    assert "end of `constraints['ball']`" in batch.message[-1]
+    assert "bound of `constraints['rows']`" in batch.message[-2]
+    assert "bound of `constraints['ball']`" in batch.message[-1]
 
 
-def test_history_and_a_callback_under_jit_show_f_through_all_rounds():
+def test_history_and_a_callback_under_jit_show_f_through_all_penalty_iterations():
     data, seen = CASES["a multiplier far above the slope of f"], []
     watched = jax.jit(lambda data: solve(data, history=True, callback=seen.append))
     solution = jax.block_until_ready(watched(data))
@@ -88,8 +88,8 @@ def test_curved_equalities_whose_multipliers_vanish():
     def fun(x):
         return jnp.sum((-jnp.diff(x)) ** np.array([2, 3, 4, 4]))
 
-    start, ends = [2, 2**0.5, -1, 2 - 2**0.5, 0.5], [3, 1, 1]
-    solution = lmbm_jax.solve(fun, start, constraints=Constraint(rows, ends, ends))
+    start, limits = [2, 2**0.5, -1, 2 - 2**0.5, 0.5], [3, 1, 1]
+    solution = lmbm_jax.solve(fun, start, constraints=Constraint(rows, limits, limits))
     assert solution.success and solution.fun < 1e-8 and solution.nfev < 3000
 
 
@@ -120,7 +120,7 @@ def test_it_lowers_for_accelerators_with_no_host_callback():
 
 
 def moved(shifts):
-    """The equality's two ends, an active upper end, an active lower one, and the target."""
+    """The equality's two bounds, an active upper bound, an active lower one, and the target."""
     data = Data(target=np.array([3.0, -2.0, 0.0, -1.0]))
     return data._replace(
         lower=data.lower + shifts[0] * np.eye(3)[0] + shifts[2] * np.eye(3)[2],
@@ -130,7 +130,7 @@ def moved(shifts):
 
 
 @pytest.mark.parametrize("mode", [jax.jacfwd, jax.jacrev])
-def test_derivatives_in_the_ends_and_in_args_match_differences_of_cvxpy(mode):
+def test_derivatives_in_the_bounds_and_in_args_match_differences_of_cvxpy(mode):
     def answer(shifts):
         solution = solve(moved(shifts), START)
         return jnp.append(solution.x, solution.fun)
