@@ -75,6 +75,7 @@ def choose_strategy(
     able to follow one, and `may_be_full` whether "auto" may take them with a full matrix.
     """
     smoothed: tuple[MetricName, ...]
+    exact: MetricName
     if metric == "auto":
         smoothed = "limited", "newton"
         exact = "full" if may_be_full and memory is None and size <= FULL else "limited"

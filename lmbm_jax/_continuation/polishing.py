@@ -33,6 +33,7 @@ def polish(
     error = termination.error_at(own.estimate, best.value)
     allowed = accuracy.allowed(task, sizes, best.value)
     radii = 4 * jnp.cbrt(own.parameters.mu) ** 2 * jnp.cbrt(own.distances)
+    radii = jnp.where(own.gap > 0, radii, 0)  # Without a gap, no kink holds anything.
     relative = ratio(jnp.minimum(error, allowed), accuracy.spread(sizes, best.value))
     noise = accuracy.noise(task, best.value, sizes.sensitivity / 32)
     share = jnp.cbrt(jnp.minimum(relative, 1)) ** 2

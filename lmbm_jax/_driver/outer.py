@@ -121,7 +121,7 @@ def _recorded(objective: Objective, task: Task, done: Code, run: Run, history: H
 
     def added() -> History:
         value = objective.own_value(state.best.x, lambda: state.best.value)
-        report = Report(jnp.int32(Kind.RESTART), zero, zero, zero)
+        report = Report(jnp.int32(Kind.RESTART), zero, zero, zero, zero)
         return histories.record(history, value, run.evaluations, report, (*measures, zero))
 
     return when(has_row, added, histories.recount(history, run.evaluations, done != Phase.PROBE))

@@ -95,10 +95,9 @@ def _steps(context: Context, is_smoothed: bool, has_quasi_newton: bool, has_newt
     def apply(run: Run, limit: Any) -> Run:
         preconditioner = context.structure(run).preconditioner if has_newton else None
         steps = Steps(is_smoothed, traits, has_quasi_newton, preconditioner)
-        present = constrained.present(context.objective, task, run)
         if not has_newton and (until := context.in_python(run, limit)) is not None:
-            return stepping.take(kernels, steps, *present, run, until)
-        return kernels.own(take_steps, donated=3)(steps, *present, run, limit)
+            return take_steps(steps, context.objective, task, run, until, kernels)
+        return kernels.own(take_steps, donated=3)(steps, context.objective, task, run, limit)
 
     metric = (
         "limited" in task.strategy.smoothed if is_smoothed else task.strategy.exact == "limited"
@@ -106,5 +105,12 @@ def _steps(context: Context, is_smoothed: bool, has_quasi_newton: bool, has_newt
     return Action(is_due, apply, uses_pairs=has_quasi_newton and metric, takes_steps=True)
 
 
-def take_steps(steps: Steps, objective: Objective, task: Task, run: Run, limit: Count) -> Run:
-    return stepping.take(TRACED, steps, objective, task, run, limit)
+def take_steps(
+    steps: Steps,
+    objective: Objective,
+    task: Task,
+    run: Run,
+    limit: Count,
+    kernels: Kernels = TRACED,
+) -> Run:
+    return stepping.take(kernels, steps, *constrained.present(objective, task, run), run, limit)

@@ -30,6 +30,8 @@ from lmbm_jax._task import Count, Task
 # How far from x a zero subgradient is checked, as a share of the size of each variable.
 PROBE_DISTANCE = 1e-3
 
+_Aggregated = tuple[Vector, Scalar, Vector, Scalar]  # ξ̃, β̃, ξ_k and the minimum of (10)
+
 
 class Subproblem(NamedTuple):
     """What an outer loop gives the iteration beside the oracle."""
@@ -143,15 +145,16 @@ def conclude(
     moves, desired = is_known & ~is_null, 2 * old.locality - direction.slope
     new = vector.select(is_known, trial.subgradient, old.subgradient)
 
-    def aggregated(parts: tuple[Vector, Scalar, Vector]) -> tuple[Vector, Scalar, Vector]:
+    def aggregated(parts: _Aggregated) -> _Aggregated:
         three = old.subgradient, trial.subgradient, parts[0]
         localities = jnp.stack([jnp.zeros_like(trial.locality), trial.locality, parts[1]])
-        weights = _multipliers(task, subproblem, state, direction, three, localities)
+        weights, least = _multipliers(task, subproblem, state, direction, three, localities)
         aggregate = each(lambda *blocks: vector.total(jnp.multiply, tuple(weights), blocks), *three)
-        return aggregate, jnp.sum(weights * localities), trial.subgradient  # (11), (12)
+        return aggregate, jnp.sum(weights * localities), trial.subgradient, least  # (11), (12)
 
-    parts = old.aggregate, old.locality, old.rejected
-    aggregate, locality, rejected = repeat_once(is_null, aggregated, parts)
+    reported = jnp.where(state.is_restart, jnp.inf, desired)
+    parts = old.aggregate, old.locality, old.rejected, reported
+    aggregate, locality, rejected, remaining = repeat_once(is_null, aggregated, parts)
     bundle = Bundle(
         subgradient=vector.select(moves, new, old.subgradient),
         square=jnp.where(moves, trial.square, old.square),
@@ -177,7 +180,7 @@ def conclude(
         is_taken=search.trials > 0,
     )
     x = vector.select(is_serious, trial.point, state.x)
-    report = Report(kind, trial.length, trial.gain, jnp.where(state.is_restart, jnp.inf, desired))
+    report = Report(kind, trial.length, trial.gain, reported, remaining)
     return replace(
         state,
         x=x,
@@ -202,8 +205,8 @@ def _multipliers(
     direction: Direction,
     three: tuple[Vector, ...],
     localities: Array,
-) -> Array:
-    """Step 6: the λ that minimizes (10), in the metric that gave the direction."""
+) -> tuple[Array, Scalar]:
+    """Step 6: the λ that minimizes (10) in the metric that gave the direction, and the minimum."""
     three = tuple(restrict(direction.free, v) for v in three)
     is_sr1 = state.bundle.null_steps > 0
 
@@ -214,7 +217,10 @@ def _multipliers(
 
     gram = lax.map(row, jnp.arange(3, dtype=jnp.int32))
     weights = minimize_on_simplex((gram + gram.T) / 2, localities)
-    return jnp.where(jnp.isfinite(jnp.sum(weights)), weights, jnp.eye(3, dtype=weights.dtype)[2])
+    weights = jnp.where(jnp.isfinite(jnp.sum(weights)), weights, jnp.eye(3, dtype=weights.dtype)[2])
+    quadratic = jnp.sum(weights[:, None] * gram * weights[None])
+    least = jnp.abs(quadratic) + 2 * jnp.sum(weights * localities)
+    return weights, jnp.where(jnp.isfinite(least), least, jnp.inf)
 
 
 def _stall(

@@ -110,23 +110,24 @@ def after_step(task: Task, state: State, own: Restarts) -> tuple[State, Restarts
     sizes = replace(
         old, sensitivity=sensitivity, variation=when(is_first, variation, old.variation)
     )
-    state, desired = replace(state, sizes=sizes), report.desired_decrease
+    state = replace(state, sizes=sizes)
     pauses = (own.count == 0) | state.stall.is_stagnant | ~jnp.isfinite(state.value)
     pauses |= (state.evaluations >= budget(task)) | accuracy.is_unbounded(
         sizes, state.norm, state.value
     )
 
     if (metric := state.metrics.limited) is None or own.start is None:
-        pauses |= (desired <= _negligible(task, state)) & (bundle.square > 0)
+        pauses |= (report.desired_decrease <= _negligible(task, state)) & (bundle.square > 0)
     else:
-        is_small, is_zero = _is_small(task, state, desired)
+        is_small, is_zero = _is_small(task, state, report.remaining)
         passes = when(is_small & ~is_zero, lambda: _is_stationary(task, state, own), is_zero)
-        own = replace(own, passes=passes & (desired > 0))
+        own = replace(own, passes=passes & (report.desired_decrease > 0))
         assert metric.radius is not None
         has_gained = _lowest(state) < own.first_value - _negligible(task, state).astype(
             old.start_value.dtype
         )
-        pauses |= passes | ((metric.radius > 0) & has_gained)
+        has_collapsed = (report.kind == Kind.NULL) & (report.remaining <= _negligible(task, state))
+        pauses |= passes | jnp.where(metric.radius > 0, has_gained, has_collapsed)
         start = metric.start
         learns = report.kind == Kind.SERIOUS
         start = replace(
@@ -201,7 +202,7 @@ def decide(
             gain <= jnp.maximum(_allowed(task, state) / 2, _negligible(task, state))
         )
         passes = is_confirmed & _is_small(task, state, report.desired_decrease)[0]
-        passes &= report.desired_decrease > 0
+        passes &= bundle.square > 0
 
     # A search along 0 has failed: f is no lower on either side of x, or bounds hold all variables.
     has_slope = vector.total(lambda g: jnp.any(g != 0), _unblocked(task, state))

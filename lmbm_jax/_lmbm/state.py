@@ -46,6 +46,9 @@ class Report(eqx.Module):
     length: Scalar  # ‖s‖ of its last trial
     gain: Scalar  # by how much the oracle's value was lower there
     desired_decrease: Scalar  # w, eq. (7)
+    remaining: (
+        Scalar  # After a null step it is the minimum of (10), which bounds the next w. Else w.
+    )
 
 
 class Stall(eqx.Module):
@@ -108,7 +111,7 @@ def init(x: Vector, task: Task, value_dtype: DTypeLike) -> State:
         bundle=Bundle(zeros, zero, zeros, zero, zeros, zero, count),
         metrics=metrics.init(x, task),
         is_restart=jnp.bool_(True),
-        report=Report(jnp.int32(Kind.RESTART), zero, zero, zero + jnp.inf),
+        report=Report(jnp.int32(Kind.RESTART), zero, zero, zero + jnp.inf, zero + jnp.inf),
         stall=Stall(zero, zero, zero + jnp.inf),
         best=Best(x, unknown),
         sizes=Sizes(unknown, zero, zero, zero),

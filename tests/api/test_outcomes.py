@@ -117,7 +117,8 @@ def test_tol_zero_goes_on_until_no_step_helps(run, dtype):
 
 
 def test_a_loose_tol_is_met_and_saves_work(run):
-    loose, tight = (run(settings={"tol": tol}, squares=0.1) for tol in (1e-1, None))
+    """Without a slope, f_μ has the same minimizer for every μ, and `tol` makes no difference."""
+    loose, tight = (run(settings={"tol": tol}, squares=0.1, slope=0.5) for tol in (1e-1, None))
     assert loose.success and loose.fun - 1 <= 0.1
     assert loose.nfev < tight.nfev
 
