@@ -21,8 +21,8 @@ from jax import lax
 
 import lmbm_jax
 from lmbm_jax._problem import programs
+from tests.jaxpr import readings
 from tests.objectives import CENTRE, START
-from tests.program import readings
 
 target = CENTRE
 

@@ -8,7 +8,7 @@ import pytest
 from jax import lax, nn
 from jax.scipy import special
 
-from tests.program.readings import Reading, run
+from tests.jaxpr.readings import Reading, run
 
 RANDOM = np.random.default_rng(0)
 X = np.array([0.7, -0.3, 0.4])

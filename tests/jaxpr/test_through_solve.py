@@ -13,7 +13,7 @@ from jax.scipy import special, stats
 import lmbm_jax
 from lmbm_jax._metrics.preconditioners import Banded
 from lmbm_jax._problem.structure import structure_of
-from tests.program.readings import objective_of
+from tests.jaxpr.readings import objective_of
 
 RANDOM = np.random.default_rng(0)
 UNITS = np.array([1.0, 1e3, 1e-2, 30.0])

@@ -7,8 +7,8 @@ import optax
 import pytest
 from jax.scipy import special, stats
 
-from tests.program import catalogue
-from tests.program.readings import Reading, run
+from tests.jaxpr import catalogue
+from tests.jaxpr.readings import Reading, run
 
 SMOOTH = catalogue.SMOOTH | catalogue.ONCE_SMOOTH
 SMOOTHED = catalogue.SMOOTHED | catalogue.SMOOTHED_ANYWAY

@@ -10,7 +10,7 @@ from flax import linen
 from jax import lax, nn
 from jax.scipy import special
 
-from tests.program.readings import Reading, run
+from tests.jaxpr.readings import Reading, run
 
 X = np.array([0.7, -1.3, 2.1, -0.4])
 WEIGHTS = np.array([1.0, 2.0, -0.5, 0.3])

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from tests.program.readings import Reading, run
+from tests.jaxpr.readings import Reading, run
 
 P = np.array([0.45, 0.9, -1.3, 2.1])  # a knee, a level and two slopes
 T = np.linspace(-1.0, 2.0, 4)

@@ -12,7 +12,7 @@ from jax import lax, nn
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 from lmbm_jax._jaxpr import read
-from tests.program.readings import Reading, run
+from tests.jaxpr.readings import Reading, run
 
 X = np.random.RandomState(0).randn(8, 2)
 

@@ -10,7 +10,7 @@ import pytest
 from jax import lax
 
 from lmbm_jax.imaging import total_variation
-from tests.program.readings import Reading, run
+from tests.jaxpr.readings import Reading, run
 
 
 def positive_part(z, mu):

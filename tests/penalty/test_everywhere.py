@@ -9,8 +9,8 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 import lmbm_jax
 from benchmarks.problems import constrained
 from lmbm_jax import Constraint, Status
-from tests.constraints.family import START, Data, f, reference, solve
-from tests.constraints.test_answers import CASES, CONFLICT
+from tests.penalty.family import START, Data, f, reference, solve
+from tests.penalty.test_answers import CASES, CONFLICT
 
 pytestmark = pytest.mark.slow
 

@@ -7,7 +7,7 @@ import pytest
 
 import lmbm_jax
 from lmbm_jax import Constraint, Status
-from tests.constraints.family import START, Data, f, reference, rules, solve, violation
+from tests.penalty.family import START, Data, f, reference, rules, solve, violation
 
 WITH_AND_WITHOUT_SMOOTHING = pytest.mark.parametrize("smoothing", [True, False])
 LINEAR = Data(squares=np.zeros(4), tilt=np.array([-2.0, 1.1, 0.3, 0.2]))

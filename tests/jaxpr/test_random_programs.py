@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from jax import lax, nn
 
-from tests.program.readings import Reading, run
+from tests.jaxpr.readings import Reading, run
 
 SIZE = 4
 

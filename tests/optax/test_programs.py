@@ -49,7 +49,7 @@ def lowered():
 
 def test_the_program_is_the_same_in_every_process():
     def in_a_process(seed):
-        code = "from tests.test_optax_programs import lowered; print(lowered())"
+        code = "from tests.optax.test_programs import lowered; print(lowered())"
         settings = os.environ | {"PYTHONHASHSEED": seed}
         root = Path(__file__).parent.parent
         return subprocess.check_output([sys.executable, "-c", code], cwd=root, env=settings)

@@ -14,8 +14,6 @@ from lmbm_jax._implicit import linear
 from lmbm_jax._metrics.preconditioners import Equilibration
 from lmbm_jax.imaging import total_variation
 
-pytestmark = pytest.mark.slow
-
 ROWS, COLUMNS = 24, 8
 OPEN = np.full(COLUMNS, -np.inf), np.full(COLUMNS, np.inf)
 
@@ -84,6 +82,7 @@ def lasso_change(matrix, target, weight, target_change, weight_change):
     return change, (target - matrix @ x) @ target_change + weight_change * np.abs(x).sum()
 
 
+@pytest.mark.slow
 def test_shrinkage_of_a_closed_over_value_under_jit_and_vmap():
     def minimizer(a):
         return solve(lambda x: shrinkage(x, a), 1.0).x
@@ -93,6 +92,7 @@ def test_shrinkage_of_a_closed_over_value_under_jit_and_vmap():
     assert_allclose(slopes, [0, 1, 0, 1, np.nan], atol=0.01)
 
 
+@pytest.mark.slow
 def test_distance_follows_its_centre_also_with_aux():
     def outputs(a):
         solution = solve(lambda x, a: (jnp.abs(x - a), 3 * x + a), 1.0, (a,), has_aux=True)
@@ -124,6 +124,7 @@ def test_reverse_mode_is_the_transpose():
 @pytest.mark.parametrize(
     "settings", [{"tol": 0.0}, {"tol": 1e-2}, {"start": 1e3}], ids=["tol=0", "loose", "far"]
 )
+@pytest.mark.slow
 def test_the_way_to_the_solution_does_not_matter(dtype, settings):
     matrix, target, change = sample(1)
     actual = forward(matrix, target, 3.0, along=(change, 1, 0, 0), **settings)
@@ -131,6 +132,7 @@ def test_the_way_to_the_solution_does_not_matter(dtype, settings):
 
 
 @pytest.mark.parametrize("unit", [1e-4, 1e4])
+@pytest.mark.slow
 def test_units_do_not_matter(dtype, unit):
     matrix, target, change = sample(1)
     actual = forward(matrix, unit * target, unit * 3.0, along=(change, 1, 0, 0))
@@ -145,6 +147,7 @@ def test_a_solution_that_kinks_pin_at_zero_stays_there(dtype):
 
 
 @pytest.mark.parametrize("outlier", [0.0, 1e3])
+@pytest.mark.slow
 def test_absolute_deviations_follow_the_rows_that_they_fit(dtype, outlier):
     matrix, target, change = sample(2)
     target[0] += outlier
@@ -154,6 +157,7 @@ def test_absolute_deviations_follow_the_rows_that_they_fit(dtype, outlier):
     assert_close(actual[0], np.linalg.solve(matrix[fitted], change[fitted]))
 
 
+@pytest.mark.slow
 def test_a_bound_holds_a_variable_and_moves_it(dtype):
     matrix, target, change = sample(0)
     bounds = np.full(COLUMNS, -1.0), np.full(COLUMNS, 1.5)
@@ -171,6 +175,7 @@ def test_a_bound_holds_a_variable_and_moves_it(dtype):
         assert list(x_change[:2]) == [along[3], along[2]]
 
 
+@pytest.mark.slow
 def test_a_fixed_variable_moves_with_its_bounds():
     matrix, target, _ = sample(0)
     lower, upper = (np.where(np.arange(COLUMNS) == 2, 0.25, side) for side in OPEN)
@@ -196,6 +201,7 @@ def failures():
 
 
 @pytest.mark.parametrize("name", failures())
+@pytest.mark.slow
 def test_what_cannot_be_right_is_nan(dtype, name):
     *problem, settings = failures()[name]
     assert np.isnan(forward(*problem, along=(1, 1, 0, 0), **settings)[0]).all()
@@ -204,11 +210,13 @@ def test_what_cannot_be_right_is_nan(dtype, name):
         assert np.isnan(on_target).all() and np.isnan(on_weight)
 
 
+@pytest.mark.slow
 def test_the_value_of_a_failed_run_has_no_derivative():
     *problem, settings = failures()["budget"]
     assert np.isnan(forward(*problem, along=(1, 1, 0, 0), **settings)[1])
 
 
+@pytest.mark.slow
 def test_the_value_has_a_derivative_where_the_minimizer_is_not_unique():
     matrix, target, weight, *_ = failures()["twin columns"]
     expected = np.abs(reference(matrix, target, weight)[0]).sum()
@@ -216,6 +224,7 @@ def test_the_value_has_a_derivative_where_the_minimizer_is_not_unique():
 
 
 @pytest.mark.parametrize("large", [1e4, 1e8])
+@pytest.mark.slow
 def test_one_large_input_of_a_kink_hides_no_other(dtype, large):
     matrix, target = np.eye(ROWS, COLUMNS), np.zeros(ROWS)
     target[:COLUMNS] = large, 2, 0.5, -0.7, -3, 0, 1e-3, 1.1
@@ -223,6 +232,7 @@ def test_one_large_input_of_a_kink_hides_no_other(dtype, large):
     assert_close(change, np.abs(target[:COLUMNS]) > 1)
 
 
+@pytest.mark.slow
 def test_the_units_of_each_variable_do_not_matter():
     matrix, target, change = sample(2)
     fitted = np.abs(matrix @ reference(matrix, target, 0.0, robust=True)[0] - target) < 1e-6
@@ -231,6 +241,7 @@ def test_the_units_of_each_variable_do_not_matter():
     assert_close(actual / units, np.linalg.solve(matrix[fitted], change[fitted]), 1e-4)
 
 
+@pytest.mark.slow
 def test_a_solution_with_a_kink_of_its_own_has_no_derivative(dtype):
     """Each variable is the median of three equal numbers, which a change would part."""
     medians, target = np.tile(np.eye(COLUMNS), (3, 1)), np.tile(np.arange(1.0, 1 + COLUMNS), 3)
@@ -243,6 +254,7 @@ def quadratic(x, curvatures, centre):
     return jnp.sum(curvatures * jnp.abs(x["z"] - centre) ** 2) + (x["t"] - centre.real.sum()) ** 2
 
 
+@pytest.mark.slow
 def test_a_smooth_function_of_a_complex_tree():
     def loss(centre):
         x0 = {"z": jnp.zeros(3, complex), "t": 0.0, "label": "kept"}
@@ -254,6 +266,7 @@ def test_a_smooth_function_of_a_complex_tree():
     assert_allclose(jax.grad(loss)(centre), expected, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_linear_solve_that_does_not_converge_says_so(monkeypatch):
     basis = np.linalg.qr(np.random.default_rng(0).normal(size=(40, 40)))[0]
     matrix = jnp.asarray(basis * np.logspace(0, 6, 40) @ basis.T)
@@ -287,11 +300,13 @@ def test_second_derivatives_are_refused():
             jax.eval_shape(outer(jax.grad(lambda a: solve(shrinkage, 1.0, (a,)).fun)), 2.0)
 
 
+@pytest.mark.slow
 def test_the_rule_is_not_traced_unless_it_is_used(monkeypatch):
     monkeypatch.delattr("lmbm_jax._implicit.rule._tangent")
     assert jax.eval_shape(lambda a: solve(shrinkage, 1.0, (a,)).x, 2.0).shape == ()
 
 
+@pytest.mark.slow
 def test_strict_promotion_and_half_precision():
     def outputs(a):
         solution = solve(shrinkage, jnp.float16(1), (a,), bounds=(-a, a))
@@ -330,6 +345,7 @@ def rof(x, noisy, weight):
 
 
 @pytest.mark.parametrize("dtype", [np.float32], indirect=True)
+@pytest.mark.slow
 def test_restoration_error_in_the_weight_of_total_variation(dtype, denoising):
     clean, noisy, slopes = denoising
     clean, noisy = jnp.asarray(clean, dtype), jnp.asarray(noisy, dtype)
@@ -344,6 +360,7 @@ def test_restoration_error_in_the_weight_of_total_variation(dtype, denoising):
         assert_close(slope, expected)
 
 
+@pytest.mark.slow
 def test_a_run_that_rounding_has_stalled_has_no_derivative_of_its_value():
     with jax.enable_x64(False):
         f, x0, *_ = FIELD["stiff_trend"]()

@@ -13,8 +13,6 @@ import lmbm_jax
 from lmbm_jax import Status, lmbm
 from lmbm_jax._optax.checksum import fingerprint
 
-pytestmark = pytest.mark.slow
-
 CENTRE = np.array([1.0, -2.0, 0.3, 0.0])
 START = np.array([3.1, 1.7, -2.3, 0.9])
 
@@ -55,6 +53,7 @@ def memory(request):
     return request.param
 
 
+@pytest.mark.slow
 def test_a_small_problem_in_raw_units_gets_the_full_matrix_as_in_solve():
     def f(x):
         return distance(x * np.logspace(-6, 6, 4))
@@ -79,6 +78,7 @@ def test_the_loop_of_lbfgs_works_unchanged_and_ends_with_zero_updates(memory):
     assert state.count == 120 and state.nfev > state.nit > len(set(values))
 
 
+@pytest.mark.slow
 def test_a_bound_objective_serves_a_train_state_that_can_be_saved():
     def f(params):
         return distance(params["x"])
@@ -100,6 +100,7 @@ def test_a_new_batch_is_noticed_also_after_a_stop(memory):
         np.testing.assert_allclose(params, centre, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_no_stale_value_is_trusted_while_batches_change(memory):
     solver, params, rng = lmbm(memory=memory), jnp.asarray(START), np.random.default_rng(0)
     state = solver.init(params)
@@ -115,12 +116,14 @@ def test_no_stale_value_is_trusted_while_batches_change(memory):
     assert distance(params) < 1.2
 
 
+@pytest.mark.slow
 def test_other_code_on_the_same_data_is_another_objective():
     params, state = finish(lmbm(), jnp.asarray(START))[-1]
     params, _ = finish(lmbm(), params, lambda x: distance(x - 2.0), state)[-1]
     np.testing.assert_allclose(params, CENTRE + 2, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_batch_that_the_objective_fetches_itself_is_noticed():
     centres = [CENTRE.copy()]
 
@@ -135,6 +138,7 @@ def test_a_batch_that_the_objective_fetches_itself_is_noticed():
         assert state.value == pytest.approx(float(f(params)))
 
 
+@pytest.mark.slow
 def test_eager_updates_compile_once_even_with_fresh_lambdas(compilations):
     solver, params = lmbm(), jnp.asarray(START)
     state, counts = solver.init(params), []
@@ -149,6 +153,7 @@ def test_eager_updates_compile_once_even_with_fresh_lambdas(compilations):
     assert counts[0] == counts[-1] < len(compilations)
 
 
+@pytest.mark.slow
 def test_scan_keeps_the_types_under_strict_promotion(dtype):
     solver, params = lmbm(), jnp.asarray(START, dtype)
 
@@ -166,6 +171,7 @@ def test_scan_keeps_the_types_under_strict_promotion(dtype):
 
 
 @pytest.mark.parametrize("narrow", [jnp.float32, jnp.bfloat16])
+@pytest.mark.slow
 def test_the_cache_belongs_to_the_point_that_the_caller_holds(narrow):
     # The gradient gives away every bit of the point. The loss is wider than the parameters.
     def f(x):
@@ -179,6 +185,7 @@ def test_the_cache_belongs_to_the_point_that_the_caller_holds(narrow):
     assert state.value < 1e-3 * f(start)
 
 
+@pytest.mark.slow
 def test_a_nan_from_jax_grad_is_no_dead_end():
     def f(x):
         return jnp.linalg.norm(x) + jnp.sum((x - 2) ** 2)
@@ -190,6 +197,7 @@ def test_a_nan_from_jax_grad_is_no_dead_end():
     np.testing.assert_allclose(params, 1.75, atol=1e-2)
 
 
+@pytest.mark.slow
 def test_each_limit_is_a_stop_with_its_status():
     limits = {"max_null_steps": (1, Status.STALLED), "max_evaluations": (7, Status.MAX_EVALUATIONS)}
     for name, (limit, status) in limits.items():
@@ -223,6 +231,7 @@ def test_smoothing_matches_solve_and_caches_the_true_value():
     assert state.nfev == pytest.approx(int(solution.nfev), rel=0.3)
 
 
+@pytest.mark.slow
 def test_bounds_hold_for_the_sum_that_the_caller_forms(memory):
     lower, upper = np.array([1.1, -9, 1e-3, 0.1]), np.array([9, -2.7, 9, 0.1])
     path = finish(lmbm(bounds=(lower, upper), memory=memory), jnp.array([8.3, -8.1, 7.7, 0.1]))
@@ -234,6 +243,7 @@ def test_bounds_hold_for_the_sum_that_the_caller_forms(memory):
     np.testing.assert_allclose(params, np.clip(params, lower, upper), rtol=1e-14)
 
 
+@pytest.mark.slow
 def test_a_chain_may_change_the_step(memory):
     solver, params = optax.chain(lmbm(memory=memory), optax.scale(0.7)), jnp.asarray(START)
     state = solver.init(params)
@@ -243,6 +253,7 @@ def test_a_chain_may_change_the_step(memory):
     assert distance(params) == pytest.approx(1, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_injected_hyperparameters_may_be_traced_and_changed():
     def quartic(x):  # no step lands on its minimum by luck
         return jnp.sum((x - CENTRE) ** 4) + 1
@@ -255,6 +266,7 @@ def test_injected_hyperparameters_may_be_traced_and_changed():
     assert fine.inner_state.value - 1 < 1e-5 < rough.inner_state.value - 1
 
 
+@pytest.mark.slow
 def test_optimistix_reaches_the_minimum():
     solver = optimistix.OptaxMinimiser(lmbm(), rtol=1e-9, atol=1e-9)
     solution = optimistix.minimise(distance, solver, jnp.asarray(START), CENTRE, max_steps=1000)
@@ -265,6 +277,7 @@ INPUTS = np.random.default_rng(0).normal(size=(30, 2))
 TARGETS = INPUTS @ [2.0, -1.0] + 0.5 + 10 * (np.arange(30) < 3)  # three outliers
 
 
+@pytest.mark.slow
 def test_filtered_parameters_of_equinox():
     model = eqx.nn.MLP(2, "scalar", 1, 0, key=jax.random.key(0))
     params, static = eqx.partition(model, eqx.is_inexact_array)
@@ -276,6 +289,7 @@ def test_filtered_parameters_of_equinox():
     np.testing.assert_allclose(params.layers[0].weight, [[2, -1]], atol=1e-3)
 
 
+@pytest.mark.slow
 def test_the_optimizer_of_nnx():
     model = nnx.Linear(2, 1, param_dtype=jnp.float64, rngs=nnx.Rngs(0))
     optimizer = nnx.Optimizer(model, lmbm(), wrt=nnx.Param)
@@ -296,6 +310,7 @@ def test_the_optimizer_of_nnx():
     np.testing.assert_allclose(model.kernel[...][:, 0], [2, -1], atol=1e-3)
 
 
+@pytest.mark.slow
 def test_complex_python_and_integer_leaves():
     def f(params):
         return jnp.abs(params["z"] - (1 + 2j)).sum() + jnp.abs(params["list"][0] - params["n"]) + 1
@@ -308,6 +323,7 @@ def test_complex_python_and_integer_leaves():
     assert params["n"] == 3
 
 
+@pytest.mark.slow
 def test_lanes_and_shards():
     solver = lmbm()
     mesh = jax.sharding.Mesh(np.array(jax.devices()[:2]), ("rows",))
