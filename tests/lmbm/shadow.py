@@ -3,89 +3,119 @@
 from collections import Counter
 
 import numpy as np
+from numpy.linalg import norm
 
 from lmbm_jax._status import Kind
 from tests.lmbm import textbook
 from tests.lmbm.recording import MEMORY, SIZE
 
 
-def free_of(state):
-    free = state.direction.free
-    return np.ones(SIZE, bool) if free is None else free[0]
-
-
 class Shadow:
-    """Decides by itself which pairs to keep. `events` counts the branches that it took."""
+    """Decides by itself which pairs to keep. `events` counts the branches that it took.
 
-    def __init__(self, setting):
-        self.setting, self.events = setting, Counter()
-        self.kept, self.keep_correcting = [], False
-        self.matrix = np.eye(SIZE)  # D, with the correction
-        self.corrected = False
+    It reads ϑH from the run, as other tests check that. Where rounding decides a close call, it
+    goes the way of the run, and counts no event.
+    """
 
-    def follow(self, step):
-        after, identity = step.after, step.after.units.identity
-        aggregate = after.bundle.aggregate[0] * free_of(after)
-        is_null = step.kind == Kind.NULL
-        pair, convex, definite = self._pair(step)
-        if is_null:
-            serving = self._sr1_pairs(step, pair, definite and not step.before.patience.is_plain)
-        else:
-            serving = self._bfgs_pairs(step, pair, convex, definite)
-        if step.got_stuck:
-            self.events["stuck"] += 1
-            self.kept = serving = []
+    def __init__(self, setting, tolerance):
+        self.setting, self.tolerance, self.events = setting, tolerance, Counter()
+        self.kept, self.serving = [], []
+        self.matrix = None  # D with the correction, or None if rounding leaves Dξ̃ in doubt
+        self.corrected = self.keep_correcting = False  # i_C and i_CN
 
-        scale = identity if is_null else after.metric.bfgs_scale
-        matrix = (textbook.sr1 if is_null else textbook.bfgs)(scale * np.eye(SIZE), serving)
+    def find_direction(self, step):
+        """Steps 2 and 3 of Algorithm 1."""
+        start, bundle = textbook.start_matrix(step.metric.start), step.before.bundle
+        aggregate, is_null = bundle.aggregate[0] * step.free, bundle.null_steps > 0
+        update = textbook.sr1_at_once if is_null else textbook.bfgs
+        if self._rounding(step, update, self.serving, aggregate) > self.tolerance / 50:
+            self.kept = self.kept if step.metric.products.used.any() else []
+            self.matrix, self.keep_correcting = None, step.metric.is_corrected and is_null
+            return
+        matrix = update(start, self.serving)
         if aggregate @ matrix @ aggregate <= 0:
             self.events["no descent"] += 1
-            size = max(after.units.length, np.linalg.norm(after.x[0]))
-            self.kept = []
-            matrix = min(scale, size / (np.linalg.norm(aggregate) or 1)) * np.eye(SIZE)
+            self.kept, self.keep_correcting, matrix = [], False, start
 
-        least = self.setting.options.correction * identity  # Step 3 of Algorithm 1
+        least = self.setting.options.correction * start
         self.keep_correcting &= is_null
-        is_flat = aggregate @ matrix @ aggregate < least * aggregate @ aggregate
+        is_flat = aggregate @ matrix @ aggregate < aggregate @ least @ aggregate
         self.corrected = is_flat or self.keep_correcting
         self.events["corrected"] += int(is_flat)
         self.events["corrected by i_CN alone"] += int(self.corrected and not is_flat)
         self.keep_correcting |= self.corrected and is_null
-        self.matrix = matrix + self.corrected * least * np.eye(SIZE)
+        self.matrix = matrix + self.corrected * least
 
-    def _pair(self, step):
-        before, trial = step.before, step.trial
-        s = trial.point[0] - before.x[0]
-        u = (trial.subgradient[0] - before.bundle.subgradient[0]) * free_of(before)
-        d, aggregate = before.direction.vector[0], before.bundle.aggregate[0]
-        reach = trial.step_size * before.direction.shortening
+    def _rounding(self, step, update, pairs, v):
+        """The relative error that the precision of the run may cause in Dv."""
+        if not pairs or not v.any():
+            return 0
+        start, epsilon, error = textbook.start_matrix(step.metric.start), self.setting.epsilon, 0
+        if update is textbook.sr1_at_once:
+            error = epsilon * textbook.sr1_condition(start, pairs)
+            if error > 1e-2:
+                return np.inf
+
+        def image(pairs):
+            return (update(start, pairs) @ v)[step.free]
+
+        # Sᵀu is a difference of products with subgradients, as in Step 4 of Algorithm 3.
+        noise = epsilon * np.sqrt(step.before.bundle.square)
+        draw = np.random.default_rng(0).normal
+        exact, moved = image(pairs), image([(s, u + noise * draw(size=SIZE)) for s, u in pairs])
+        return (error * norm(start @ v) + norm(moved - exact)) / (norm(exact) + 1e-300)
+
+    def update(self, step):
+        if step.kind == Kind.FAILED or step.metric.radius > 0 or step.decided.is_restart:
+            self.events["failed"] += step.kind == Kind.FAILED
+            self.kept = self.serving = []
+        elif step.kind == Kind.RESTART:
+            self.serving = self.kept
+        elif step.kind == Kind.NULL:
+            self.serving = self._sr1_pairs(step)
+        else:
+            self.serving = self._bfgs_pairs(step)
+
+    def _is_definite(self, step):
+        (s, u), d, aggregate = step.pair, step.direction.vector[0], step.before.bundle.aggregate[0]
+        t = step.trial.step_size
         if self.setting.bounded:  # s is not along d once it meets a bound
-            return (s, u), s @ u > 0, s @ u > -(reach**2) * aggregate @ d
-        return (s, u), s @ u > 0, -d @ u - aggregate @ s < 0  # (16), (18)
+            margin = s @ u + t**2 * aggregate @ d
+        else:
+            margin = t * (d @ u + aggregate @ s)  # (18)
+        rounding = self.setting.epsilon * (step.size + norm(s)) * (norm(u) + t * norm(aggregate))
+        return margin > 0 if abs(margin) > 4 * rounding else None
 
-    def _bfgs_pairs(self, step, pair, convex, definite):
-        if step.kind != Kind.SERIOUS or not convex:
-            self.events["fails (16)"] += step.kind == Kind.SERIOUS
+    def _bfgs_pairs(self, step):
+        (s, u), is_definite = step.pair, self._is_definite(step)
+        if s @ u <= 0:
+            self.events["fails (16)"] += 1
             return self.kept
-        if not definite:
-            self.events["serves once"] += 1
-            return [*self.kept, pair]
-        self.events["BFGS wraps"] += len(self.kept) == MEMORY
-        self.kept = [*self.kept, pair][-MEMORY:]
+        if not (step.keeps_pair if is_definite is None else is_definite):
+            self.events["serves once"] += is_definite is not None
+            return [*self.kept, step.pair]
+        self.events["BFGS wraps"] += is_definite is not None and len(self.kept) == MEMORY
+        self.kept = [*self.kept, step.pair][-MEMORY:]
         return self.kept
 
-    def _sr1_pairs(self, step, pair, definite):
-        if not definite:
+    def _sr1_pairs(self, step):
+        new, keeps = [*self.kept, step.pair][-MEMORY:], self._is_definite(step)
+        if keeps is not None and not keeps:
             self.events["SR1 skips"] += 1
-            return self.kept
-        new = [*self.kept, pair][-MEMORY:]
-        if step.after.bundle.null_steps > 1:  # Steps 3 and 10
-            start = step.after.units.identity * np.eye(SIZE)
-            aggregate = step.after.bundle.aggregate[0] * free_of(step.before)
-            rise = textbook.sr1(start, new) - textbook.sr1(start, self.kept)
-            if aggregate @ rise @ aggregate > 0:
-                self.events["SR1 is undone"] += 1
-                return self.kept
-        self.events["SR1 wraps"] += len(self.kept) == MEMORY
-        self.kept = new
-        return new
+        elif keeps and step.after.bundle.null_steps > 1:
+            keeps = self._meets_eq_17(step, new)
+            self.events["SR1 is undone"] += keeps is not None and not keeps
+        self.events["SR1 wraps"] += bool(keeps) and len(self.kept) == MEMORY
+        self.kept = new if (step.keeps_pair if keeps is None else keeps) else self.kept
+        return self.kept
+
+    def _meets_eq_17(self, step, new):
+        """Steps 3 and 10, or None for a close call."""
+        start, v = textbook.start_matrix(step.metric.start), step.after.bundle.aggregate[0]
+        v, update, both = v * step.free, textbook.sr1_at_once, (self.kept, new)
+        error = self.setting.epsilon + sum(self._rounding(step, update, each, v) for each in both)
+        if error > 1:
+            return None
+        before, after = (update(start, each) @ v for each in both)
+        rounding = 50 * error * norm(v) * max(norm(before), norm(after))
+        return v @ after <= v @ before if abs(v @ (after - before)) > rounding else None

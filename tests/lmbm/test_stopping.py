@@ -5,6 +5,7 @@ import pytest
 
 from lmbm_jax._status import Kind, Status
 from tests.lmbm.recording import SIZE, SPOILED_AT, problem, record, runs
+from tests.lmbm.textbook import start_matrix
 
 PRECISIONS = ["float64", "float32"]
 
@@ -33,7 +34,7 @@ def test_converges_to_tol_on_a_kink(name, tol):
     rows[0, 0] = 3
     kinked = bowl(rows=rows, tol=tol)
     least = 4 + (1 / 3 - kinked.centre[0]) ** 2 / 4
-    state = record(name, kinked)[-1].after
+    state = record(name, kinked)[-1].decided
     assert state.status == Status.CONVERGED
     assert state.value == pytest.approx(least, rel=tol)
 
@@ -42,36 +43,40 @@ def test_converges_to_tol_on_a_kink(name, tol):
 def test_zero_subgradient_is_probed_on_both_sides(name):
     zero = np.zeros(SIZE)
     run = record(name, bowl(start=zero, centre=zero, tol=1e-4))
-    assert run[-1].after.status == Status.CONVERGED and (run[-1].after.x[0] == 0).all()
-    one, other = (step.trial.point[0] for step in run[1:])
+    assert run[-1].decided.status == Status.CONVERGED and (run[-1].decided.x[0] == 0).all()
+    _, probe = run
+    one, other = probe.line.first_step * probe.line.direction[0], probe.trial.point[0]
+    assert probe.search.trials == 2
     assert (one == -other).all() and (one != 0).all()
 
     summit = record(name, bowl(start=zero, centre=zero, ripple=-1.0, tol=1e-4))
-    assert summit[1].kind == Kind.SERIOUS and summit[-1].after.value < 0.5  # from 5
+    assert summit[1].kind == Kind.SERIOUS and summit[-1].decided.value < 0.5  # from 5
 
 
 @pytest.mark.parametrize("name", PRECISIONS)
 def test_unbounded(name):
-    assert record(name, bowl(height=-1.0, tol=1e-4))[-1].after.status == Status.UNBOUNDED
+    assert record(name, bowl(height=-1.0, tol=1e-4))[-1].decided.status == Status.UNBOUNDED
 
 
 @pytest.mark.parametrize("name", PRECISIONS)
 def test_nonfinite_start(name):
     (step,) = record(name, bowl(start=np.full(SIZE, np.nan)))
-    assert step.after.status == Status.NONFINITE_VALUE
+    assert step.decided.status == Status.NONFINITE_VALUE
 
 
 @pytest.mark.parametrize("name", PRECISIONS)
-def test_stalls_at_the_third_failure_in_a_row(name):
-    run = record(name, problem(1), spoiled=3)
-    assert (run[-1].after.status, len(run)) == (Status.STALLED, SPOILED_AT + 3)
-    run = record(name, problem(1), spoiled=2)
-    assert run[-1].after.value < run[SPOILED_AT].after.value
+def test_stalls_at_the_third_restart_in_a_row_that_gains_nothing(name):
+    """Two searches fail, one with the pairs and one without, and then the restarts do."""
+    run = record(name, problem(1), spoiled=5)
+    assert (run[-1].decided.status, len(run)) == (Status.STALLED, SPOILED_AT + 5)
+    assert [step.before.is_restart for step in run[SPOILED_AT:]] == [False] * 2 + [True] * 3
+    run = record(name, problem(1), spoiled=4)
+    assert run[-1].decided.best.value < run[SPOILED_AT].after.best.value
 
 
 @pytest.mark.parametrize("name", PRECISIONS)
-def test_failed_search_is_followed_by_short_steepest_descent(name):
-    state = runs(name)[1][SPOILED_AT].after
-    assert state.patience.is_plain and state.direction.first_step < 1e-3
-    expected = -state.units.identity * state.bundle.subgradient[0]
-    np.testing.assert_allclose(state.direction.vector[0], expected, rtol=1e-6)
+def test_failed_search_is_followed_by_steepest_descent_in_the_start_matrix(name):
+    failed, step = runs(name)[1][SPOILED_AT : SPOILED_AT + 2]
+    assert failed.kind == Kind.FAILED and failed.metric.products.used.any()
+    expected = -start_matrix(failed.metric.start) @ step.before.bundle.subgradient[0]
+    np.testing.assert_allclose(step.direction.vector[0], expected, rtol=1e-6)

@@ -22,6 +22,40 @@ def sr1(start, pairs):
     return start
 
 
+def sr1_at_once(start, pairs):
+    """Eq. (15). Unlike the recursion, it needs no SR1 matrix of the first few pairs to exist."""
+    if not pairs:
+        return start
+    s, u, middle = _sr1_parts(start, pairs)
+    return start - (start @ u - s) @ np.linalg.solve(middle, (start @ u - s).T)
+
+
+def sr1_condition(start, pairs):
+    """Of the matrix that (15) inverts, whatever the lengths of the pairs."""
+    s, u, middle = _sr1_parts(start, pairs)
+    sizes = np.sqrt(np.diag(u.T @ start @ u + np.abs(s.T @ u)))
+    return 1 / (np.abs(np.linalg.eigvalsh(middle / np.outer(sizes, sizes))).min() + 1e-300)
+
+
+def _sr1_parts(start, pairs):
+    s, u = (np.stack(each, axis=1) for each in zip(*pairs, strict=True))
+    upper = np.triu(s.T @ u)
+    return s, u, u.T @ start @ u - upper - upper.T + np.diag(np.diag(upper))
+
+
+def diagonal(steps, changes, is_invariant):
+    """H, from the shares that each variable has of the sums of s²/sᵀu and u²/sᵀu."""
+    if not steps.any():
+        return np.ones_like(steps)
+    return (steps + 1e-22) ** 0.25 / (changes + 1e-22) ** (0.75 if is_invariant else 0.5)
+
+
+def start_matrix(start):
+    """ϑH as a dense matrix."""
+    sums = np.asarray(start.steps[0], float), np.asarray(start.changes[0], float)
+    return float(start.scale) * np.diag(diagonal(*sums, start.is_invariant))
+
+
 def phi(gram, localities, weights):
     """Eq. (10)."""
     return weights @ gram @ weights + 2 * weights @ localities

@@ -1,17 +1,13 @@
 """The method with a full matrix: its algebra, its independence of units, and where it ends."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
-from lmbm_jax._bundle import engine
-from lmbm_jax._bundle.full import factor
-from lmbm_jax._bundle.full.state import Metric
 
 import lmbm_jax
 from lmbm_jax import Status
-from lmbm_jax._problem.settings import FULL_MATRIX
+from lmbm_jax._metrics import full
 from lmbm_jax._status import Kind
 from tests.lmbm import textbook
 
@@ -38,8 +34,7 @@ def test_the_factor_follows_the_bfgs_update(growth):
     u = np.arange(1, SIZE + 1) * s
 
     def updated(u):
-        metric = Metric(jnp.asarray(old), jnp.ones(()), jnp.ones(SIZE))
-        return np.asarray(factor.updated(metric, s, on_step, u @ old, growth, True).factor)
+        return np.asarray(full.updated(jnp.asarray(old), s, on_step, u @ old, growth, True))
 
     expected = textbook.bfgs_update(growth**2 * old @ old.T, s, u)
     textbook.assert_close(updated(u) @ updated(u).T, expected, 1e-12)
@@ -47,11 +42,11 @@ def test_the_factor_follows_the_bfgs_update(growth):
 
 
 def test_rows_are_made_at_the_first_slope_and_corrected_after_a_surprise():
-    empty = Metric(jnp.zeros((3, 3)), jnp.asarray(8.0), jnp.zeros(3))
-    first, is_corrected = factor.fitted(empty, jnp.array([2.0, 0, 1e-9]))
+    empty = full.empty((jnp.zeros(3),), jnp.asarray(8.0), jnp.ones(()))
+    first, is_corrected = full.fitted(empty, (jnp.array([2.0, 0, 1e-9]),))
     np.testing.assert_allclose(first.factor, np.diag([4, 0, 8e9]))
     assert not is_corrected
-    second, is_corrected = factor.fitted(first, jnp.array([20.0, 1, 4]))
+    second, is_corrected = full.fitted(first, (jnp.array([20.0, 1, 4]),))
     np.testing.assert_allclose(second.factor, np.diag([4, 8, 2]))
     assert is_corrected
 
@@ -110,7 +105,7 @@ def test_a_line_through_unix_times_from_scipy():
 
 
 def test_variables_end_on_the_bounds_that_hold_them():
-    """Now and then one ends a hair away, as the last round is free to move it."""
+    """Now and then one ends a hair away, as the last restart is free to move it."""
 
     def f(x, wanted):
         return jnp.sum((ROWS @ x - wanted) ** 2)
@@ -132,19 +127,3 @@ def test_a_zero_subgradient_at_a_summit_is_no_success():
 def test_an_accuracy_that_rounding_forbids_is_not_claimed():
     solution = black_box(kinked, START, ONES, 1.0, tol=1e-17)
     assert solution.status is Status.STALLED and solution.fun == pytest.approx(1, rel=1e-12)
-
-
-@pytest.mark.parametrize(
-    ("size", "settings", "form"),
-    [
-        (FULL_MATRIX, {}, engine.Full),
-        (FULL_MATRIX + 1, {}, engine.Limited),
-        (3, {"memory": 15}, engine.Limited),
-        (3, {"options": lmbm_jax.Options(distance_weight=1)}, engine.Limited),
-    ],
-)
-def test_the_form_goes_by_size_unless_the_paper_s_constants_are_set(size, settings, form):
-    def start(x0):
-        return lmbm_jax.init(lambda x: jnp.abs(x).sum(), x0, smoothing=False, **settings)
-
-    assert isinstance(jax.eval_shape(start, np.ones(size))._run.bundle, form)

@@ -7,16 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from lmbm_jax._smooth import quasi_newton
-from lmbm_jax._smooth.state import init
 from numpy.testing import assert_allclose
 
 import lmbm_jax
-from lmbm_jax._linalg import pairs, scaling, vector
-from lmbm_jax._problem.settings import LONG, MEMORY
+from lmbm_jax._linalg import vector
+from lmbm_jax._metrics import pairs
+from lmbm_jax._strategy import LARGE, MEMORY
 from tests.lmbm import textbook
-
-YES = np.True_
+from tests.metrics.learning import empty, learn, on_quadratic
 
 
 @pytest.mark.parametrize("size", [5, 1025, 5000])
@@ -28,31 +26,20 @@ def test_products_in_one_pass(size):
 
 @pytest.mark.parametrize("early", [1, 4, 5, 6])
 def test_the_direction_is_that_of_dense_bfgs_wherever_in_the_ring_it_grows(early):
-    random = np.random.default_rng(0)
-    root, points = random.normal(size=(9, 9)), random.normal(size=(early + 9, 9))
-    gradients = points @ (root @ root.T + 9 * np.eye(9))
-    memory, kept = init((jnp.zeros(9),), 5, float, 0, starts_small=True).memory, []
+    points, gradients = on_quadratic(9, early + 8)
+    memory, kept = empty(9, 5, grows=True), []
     for at, pair in enumerate(
         zip(np.diff(points, axis=0), np.diff(gradients, axis=0), strict=True)
     ):
         steps = 0 if at < early else pairs.EARLY_STEPS
-        memory, (d,) = learned(memory, steps, pair[0], gradients[at], gradients[at + 1])
+        memory, d = learn(memory, pair[0], gradients[at], gradients[at + 1], steps)
         # A pair goes when the ring comes round to it, and new slots only follow its last.
         has_room = at >= early and memory.products.used.sum() > len(kept)
         kept = [*kept, pair][0 if has_room or len(kept) < 2 else 1 :]
-        start = memory.factor * np.diag(scaling.diagonal(memory.scaling, YES)[0])
+        start = textbook.start_matrix(memory.start)
         assert_allclose(d, -textbook.bfgs(start, kept) @ gradients[at + 1], rtol=1e-7)
         assert at >= early or len(kept) <= 2
     assert len(kept) == 5
-
-
-@jax.jit
-def learned(memory, steps, step, old, new):
-    memory = replace(memory, products=pairs.grown(memory.products, steps))
-    change = new - old
-    pair = pairs.Pair((step,), (change,), jnp.linalg.norm(step), step @ change, change @ change)
-    memory = quasi_newton.learn(memory, None, pair, (new,), new @ new, YES, 2.0**-52)
-    return memory, quasi_newton.direction(memory, None, (step,), (new,), YES)[1]
 
 
 def bowl(x):
@@ -60,22 +47,37 @@ def bowl(x):
     return 1e3 * jnp.sum(jnp.diff(x) ** 2) + jnp.sum((x - jnp.sin(jnp.arange(x.size) ** 0.7)) ** 2)
 
 
+def with_two_pairs(run):
+    """The run with a fixed memory, which holds the first slots of its growing one."""
+
+    def first_slots(leaf):
+        return leaf[tuple(slice(3 if size == MEMORY + 1 else size) for size in leaf.shape)]
+
+    metric = jax.tree.map(first_slots, run.state.metrics.limited)
+    metric = replace(metric, products=replace(metric.products, is_small=None))
+    return replace(
+        run, state=replace(run.state, metrics=replace(run.state.metrics, limited=metric))
+    )
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("smoothing", [True, False])
 def test_a_run_takes_the_steps_of_two_pairs_and_then_keeps_them_all(smoothing):
-    def run(memory):
-        state = lmbm_jax.init(bowl, jnp.zeros(LONG), memory=memory, smoothing=smoothing)
-        while state.running and state.nit < 3 * pairs.EARLY_STEPS:
-            yield (state := lmbm_jax.step(state))._run
-
-    def kept(run):
-        return int((run.smooth.memory if smoothing else run.bundle).products.used.sum())
-
-    growing = [(int(each.iterations), float(each.position.value), kept(each)) for each in run(None)]
-    for (_, value, _), fixed in zip(growing[:20], run(2), strict=False):
-        assert value == pytest.approx(float(fixed.position.value), rel=1e-8)
-    assert max(count for steps, _, count in growing if steps <= pairs.EARLY_STEPS) <= 3
-    assert max(count for _, _, count in growing) >= MEMORY
+    """Rounding errors grow tenfold and more with each step, so steps are compared one by one."""
+    state, fixed = (
+        lmbm_jax.init(bowl, jnp.zeros(LARGE), memory=memory, smoothing=smoothing)
+        for memory in (None, 2)
+    )
+    growing = []
+    while state.running and state.nit < 3 * pairs.EARLY_STEPS:
+        old, state = state, lmbm_jax.step(state)
+        new = state._run.state
+        if len(growing) < 20:
+            expected = lmbm_jax.step(replace(fixed, _run=with_two_pairs(old._run)))._run.state
+            assert float(new.value) == pytest.approx(float(expected.value), rel=1e-8)
+        growing.append((int(new.iterations), int(new.metrics.limited.products.used.sum())))
+    assert max(count for steps, count in growing if steps <= pairs.EARLY_STEPS) <= 3
+    assert max(count for _, count in growing) >= MEMORY
 
 
 @pytest.mark.slow

@@ -1,23 +1,23 @@
-"""The forms of a Hessian and the Newton direction, against dense linear algebra."""
+"""The Newton direction and its preconditioners, against dense linear algebra."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from lmbm_jax._smooth import newton
 from numpy.testing import assert_allclose
 
 import lmbm_jax
 from lmbm_jax._linalg import conjugate
-from lmbm_jax._metrics.preconditioners import Banded, Dense, Diagonal
+from lmbm_jax._metrics import newton
+from lmbm_jax._metrics.preconditioners import Banded, Dense, Equilibration
 
 SIZE, HALF_WIDTH = 40, 3
 ORDER = np.random.default_rng(0).permutation(SIZE).astype(np.int32)
 PLACES = np.argsort(ORDER).astype(np.int32)
-FORMS = {
+PRECONDITIONERS = {
     "dense": Dense(batch=7),
     "banded": Banded(ORDER, PLACES, HALF_WIDTH, batch=SIZE),
-    "diagonal": Diagonal(),
+    "diagonal": Equilibration(),
 }
 
 
@@ -31,46 +31,70 @@ def matrix_of(decades=0.0, shift=0.1):
 
 
 @jax.jit
-def direction(form, matrix, gradient):
+def solved(preconditioner, matrix, gradient):
     zero, ones = jnp.zeros(()), (jnp.ones(SIZE),)
-    system = newton.System(ones, (gradient,), None, ones, zero, zero + 1e12, zero + 1e-9, 1e-14)
-    return newton.direction(lambda v: (matrix @ v[0],), form, system)[0]
+    parts = ones, (gradient,), None, None, ones, zero, zero + 1e12, zero + 1e-9, 1e-14
+    return newton.solve(lambda v: (matrix @ v[0],), preconditioner, newton.System(*parts))
+
+
+def direction(*arguments):
+    return solved(*arguments).direction
 
 
 @pytest.mark.parametrize("decades", [0, 6])
-@pytest.mark.parametrize("name", FORMS)
+@pytest.mark.parametrize("name", PRECONDITIONERS)
 def test_the_direction_is_newtons_in_any_units(name, decades):
     matrix, gradient, units = matrix_of(decades)
-    found, expected = direction(FORMS[name], matrix, gradient), -np.linalg.solve(matrix, gradient)
-    assert found.is_sure
+    found, expected = (
+        direction(PRECONDITIONERS[name], matrix, gradient),
+        -np.linalg.solve(matrix, gradient),
+    )
+    assert found.is_solved
     assert_allclose(found.vector[0] * units, expected * units, atol=1e-5)
-    assert_allclose(found.decrement, -gradient @ expected / 2, rtol=1e-6)
+    assert_allclose(-found.slope / 2, -gradient @ expected / 2, rtol=1e-6)
 
 
 def test_a_band_takes_a_product_for_each_diagonal():
-    found = direction(FORMS["banded"], *matrix_of()[:2])
+    found = direction(PRECONDITIONERS["banded"], *matrix_of()[:2])
     assert 2 * HALF_WIDTH + 1 < found.products <= 2 * HALF_WIDTH + 4
 
 
-@pytest.mark.parametrize("name", FORMS)
+@pytest.mark.parametrize("name", PRECONDITIONERS)
 def test_an_indefinite_hessian_gives_a_way_down(name):
     matrix, gradient, _ = matrix_of(shift=-2)
     assert np.linalg.eigvalsh(matrix)[0] < -1
-    assert direction(FORMS[name], matrix, gradient).vector[0] @ gradient < 0
+    assert direction(PRECONDITIONERS[name], matrix, gradient).vector[0] @ gradient < 0
 
 
 @pytest.mark.parametrize("name", ["dense", "banded"])
 def test_a_saddle_is_left_along_negative_curvature(name):
     matrix = matrix_of(shift=-2)[0]
-    d = direction(FORMS[name], matrix, np.zeros(SIZE)).vector[0]
+    d = direction(PRECONDITIONERS[name], matrix, np.zeros(SIZE)).vector[0]
     assert d @ matrix @ d < 0
 
 
-@pytest.mark.parametrize("name", FORMS)
-def test_a_hessian_that_is_not_finite_is_no_evidence(name):
+@pytest.mark.parametrize("name", PRECONDITIONERS)
+def test_a_hessian_that_is_not_finite_gives_no_decrement(name):
     matrix, gradient, _ = matrix_of()
-    found = direction(FORMS[name], matrix * np.nan, gradient)
-    assert not found.is_sure and found.decrement == np.inf and not found.vector[0].any()
+    found, damping, _ = solved(PRECONDITIONERS[name], matrix * np.nan, gradient)
+    assert not found.is_solved and damping == np.inf and not found.vector[0].any()
+
+
+@pytest.mark.parametrize("name", ["dense", "banded"])
+def test_a_factorization_gives_the_inverse_of_the_diagonal_for_the_start_matrix(name):
+    matrix, gradient, _ = matrix_of(decades=6)
+    (found,) = solved(PRECONDITIONERS[name], matrix, gradient).inverse_diagonal
+    assert_allclose(found, 1 / np.diag(matrix), rtol=1e-12)
+
+
+@jax.jit
+def with_stiff_direction(stiffness, normal, gradient):
+    def hessian(v):
+        return (v[0] + stiffness * normal * (normal @ v[0]),)
+
+    zero, ones = jnp.zeros(()), (jnp.ones_like(gradient),)
+    system = newton.System(ones, (gradient,), None, None, ones, zero, zero + 1e9, zero + 1)
+    return newton.solve(hessian, Equilibration(), system).direction
 
 
 @pytest.mark.parametrize("stiffness", [1e8, 1e12, 1e16])
@@ -78,13 +102,9 @@ def test_one_stiff_direction_that_fills_the_diagonal_hides_no_decrement(stiffnes
     random = np.random.default_rng(0)
     normal, slope = np.sign(random.normal(size=200)), random.normal(size=200)
     along = slope - normal * (normal @ slope) / 200
-    zero, gradient, ones = jnp.zeros(()), jnp.asarray(along + 1e3 * normal), (jnp.ones(200),)
-    system = newton.System(ones, (gradient,), None, ones, zero, zero + 1e9, zero + 1)
-    found, _ = newton.direction(
-        lambda v: (v[0] + stiffness * normal * (normal @ v[0]),), Diagonal(), system
-    )
-    assert found.is_sure
-    assert_allclose(found.decrement, along @ along / 2, rtol=1e-2)
+    found = with_stiff_direction(stiffness, normal, along + 1e3 * normal)
+    assert found.is_solved
+    assert_allclose(-found.slope / 2, along @ along / 2, rtol=1e-2)
 
 
 @pytest.mark.slow

@@ -1,6 +1,5 @@
 """Limited memory on variables whose units differ, and on kinks that lie on a bound."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -23,29 +22,6 @@ def chain(x, units):
 def test_units_that_differ_by_1e9_need_no_rescaling_by_hand(start):
     solution = lmbm_jax.solve(chain, start * UNITS, (UNITS,), smoothing=False, max_evaluations=5000)
     assert solution.fun == pytest.approx(1, rel=1e-5)
-
-
-def test_the_cached_products_follow_a_change_of_units():
-    state, checked = lmbm_jax.init(chain, UNITS, (UNITS,), smoothing=False), 0
-    while state.running and state.nfev < 1000:
-        changes_units, state = state._run.bundle.scales.is_due, lmbm_jax.step(state)
-        if not changes_units:
-            continue
-        inner = jax.device_get(state._run.bundle)
-        used, (factors,), (own,) = (
-            inner.products.used,
-            inner.scales.factors,
-            inner.bundle.subgradient,
-        )
-        steps, changes = inner.pairs.steps[0][used], inner.pairs.changes[0][used]
-        rows = np.stack([steps / factors, changes * factors])
-        lengths = np.linalg.norm(rows, axis=2)
-        error = inner.products.changes[np.ix_(used, used)] - rows[1] @ rows[1].T
-        assert (np.abs(error) <= 1e-9 * np.outer(lengths[1], lengths[1])).all()
-        error = inner.bundle.subgradient_projection[:, used] - rows @ own
-        assert (np.abs(error) <= 1e-9 * lengths * np.linalg.norm(own)).all()
-        checked += used.sum()
-    assert checked > 5
 
 
 def shrinkage(x, bound):
