@@ -15,7 +15,7 @@ from lmbm_jax._bounds.box import Box, restrict
 from lmbm_jax._linalg import vector
 from lmbm_jax._linalg.branching import choose, repeat_once, when
 from lmbm_jax._linalg.vector import Scalar, Vector, dot, each, ratio
-from lmbm_jax._lmbm import line_search
+from lmbm_jax._lmbm import accuracy, line_search
 from lmbm_jax._lmbm.aggregation import minimize_on_simplex
 from lmbm_jax._lmbm.line_search import WOLFE_TRIALS, Compile, Line, Oracle, Search, Tolerances
 from lmbm_jax._lmbm.state import Bundle, Report, Stall, State
@@ -95,6 +95,7 @@ def _query(subproblem: Subproblem, state: State) -> Query:
         square=state.bundle.square,
         null_steps=state.bundle.null_steps,
         size=jnp.maximum(state.norm, state.sizes.length),
+        spread=accuracy.spread(state.sizes, state.best.value),
         last_length=state.report.length,
         box=subproblem.box,
         is_needed=~state.is_restart & (subproblem.budget > 0),

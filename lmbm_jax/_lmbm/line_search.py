@@ -143,18 +143,18 @@ def tell(line: Line, search: Search, point: Vector, value: Value, subgradient: V
         is_lowest = gain >= search.lower.gain - noise
         return moves & is_lowest & (gain > 0) & (gain >= share * t * desired)
 
-    is_steep = slope < -asked.steepest_fall * fall
     is_short = (gains(constants.bracket_tolerance(options)) & (slope < 0)) | ~moves  # Step 1
     # Where rounding hides the decrease, the slope still says that the step is too short.
-    is_short |= is_steep & (t * desired <= noise) & (gain >= -noise)
+    is_short |= (
+        (slope < -options.null_tolerance * desired) & (t * desired <= noise) & (gain >= -noise)
+    )
 
-    descends = gains(options.serious_tolerance)  # Step 2, (3)
-    is_serious = descends & (
+    descends = gains(options.serious_tolerance) & (  # Step 2, (3)
         (jnp.abs(t) >= theta * options.min_step)
         | (trial.locality > constants.locality_tolerance(options) * theta * desired)
     )
-    is_level = ~is_steep & (slope / asked.steepest_rise <= fall)
-    is_serious &= (
+    is_level = (slope >= -asked.steepest_fall * fall) & (slope / asked.steepest_rise <= fall)
+    is_serious = descends & (
         is_level | is_probe | (is_short & (t >= asked.longest)) | (trials >= WOLFE_TRIALS) | is_last
     )
     is_serious |= line.is_watchdog & (trials == 1) & moves & is_finite

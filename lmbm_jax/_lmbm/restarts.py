@@ -126,8 +126,7 @@ def after_step(task: Task, state: State, own: Restarts) -> tuple[State, Restarts
         has_gained = _lowest(state) < own.first_value - _negligible(task, state).astype(
             old.start_value.dtype
         )
-        has_collapsed = (report.kind == Kind.NULL) & (report.remaining <= _negligible(task, state))
-        pauses |= passes | jnp.where(metric.radius > 0, has_gained, has_collapsed)
+        pauses |= passes | ((metric.radius > 0) & has_gained)
         start = metric.start
         learns = report.kind == Kind.SERIOUS
         start = replace(
@@ -145,21 +144,25 @@ def stationarity(task: Task, state: State, own: Restarts) -> Scalar:
 
 
 def _residual(task: Task, state: State, own: Restarts) -> Scalar:
-    """‖ξ̃‖ times the size of x, in the learned units of the variables."""
+    """Σ|ξ̃ᵢ|rᵢ, which bounds what ξ̃ can gain if each variable moves by its size rᵢ.
+
+    A variable may be small only because it has yet to move. So no size is below the geometric mean
+    of all sizes, taken in the units that H has learned.
+    """
     assert state.metrics.limited is not None and own.start is not None
-    bundle, entries = state.bundle, state.metrics.limited.start.invariant_entries()
-    free = boxes.unblocked(_box(task), state.x, bundle.aggregate)
-
-    def length(v: Vector) -> Scalar:
-        return vector.norm(each(lambda h, v: jnp.sqrt(h) * v, entries, v))
-
-    reach = each(
-        lambda x, start, h: jnp.maximum(jnp.abs(x), start) / h, state.x, own.start, entries
-    )
+    bundle, units = state.bundle, each(jnp.sqrt, state.metrics.limited.start.invariant_entries())
+    sizes = each(lambda x, start: jnp.maximum(jnp.abs(x), start), state.x, own.start)
+    logs = each(lambda size, unit: jnp.log(jnp.where(size > 0, size / unit, 1)), sizes, units)
+    total, count = vector.sums(logs, each(jnp.sign, sizes))
     # At a kink that lies at 0, x has no size. The distance over which f varies takes its place.
-    least = ratio(state.sizes.variation, length(bundle.subgradient))
-    size = jnp.maximum(length(reach), jnp.where(bundle.null_steps > 0, least, 0))
-    return length(boxes.restrict(free, bundle.aggregate)) * size
+    least = ratio(state.sizes.variation, dot(units, each(jnp.abs, bundle.subgradient)))
+    mean = jnp.where(count > 0, jnp.exp(ratio(total, count)), 0)
+    mean = jnp.maximum(mean, jnp.where(bundle.null_steps > 0, least, 0))
+    aggregate = boxes.restrict(
+        boxes.unblocked(_box(task), state.x, bundle.aggregate), bundle.aggregate
+    )
+    sizes = each(lambda size, unit: jnp.maximum(size, mean * unit), sizes, units)
+    return dot(each(jnp.abs, aggregate), sizes)
 
 
 def _is_stationary(task: Task, state: State, own: Restarts) -> Flag:
@@ -271,7 +274,11 @@ def _fresh(task: Task, state: State) -> Metrics:
         return replace(metrics, full=full.empty(state.x, unit, decrease))
     assert metrics.limited is not None and metrics.limited.radius is not None
     # Subgradients from within this radius have a locality that does no harm.
-    radius = ratio(decrease, jnp.sqrt(state.bundle.square)) + 16 * task.epsilon * state.norm
+    size = jnp.maximum(state.norm, state.sizes.length)
+    slope = jnp.minimum(
+        jnp.sqrt(state.bundle.square), accuracy.spread(state.sizes, _lowest(state)) / size
+    )
+    radius = ratio(decrease, slope) + 16 * task.epsilon * state.norm
     radius = jnp.where(metrics.limited.radius > 0, 0, radius)
     return replace(metrics, limited=limited.cleared(metrics.limited, radius))
 

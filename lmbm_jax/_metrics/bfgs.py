@@ -10,9 +10,9 @@ from lmbm_jax._metrics import pairs
 from lmbm_jax._metrics.pairs import Coefficients, Products, diagonal, times
 
 
-def is_positive(curvature: Scalar, lengths: Scalar, epsilon: float) -> Flag:
-    """Step 1: whether sᵀu > 0 by more than its rounding, given ‖s‖‖u‖."""
-    return (curvature > epsilon * lengths) & (lengths > 0)  # (16)
+def is_positive(curvature: Scalar, terms: Scalar, epsilon: float) -> Flag:
+    """Step 1: whether sᵀu > 0 by more than its rounding, given Σ|sᵢuᵢ|."""
+    return curvature > epsilon * terms  # (16)
 
 
 def update(products: Products, column: Coefficients, positive: Flag, definite: Flag) -> Products:

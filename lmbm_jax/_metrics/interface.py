@@ -12,7 +12,7 @@ from lmbm_jax._task import Count
 WOLFE = 0.9
 # A quasi-Newton metric takes a null step if the kink lies within this share of the trial step.
 # For a kink that is further off, a shorter serious step gains more.
-NEAR = 0.003
+NEAR = 0.03
 
 
 class Query(NamedTuple):
@@ -24,6 +24,7 @@ class Query(NamedTuple):
     square: Scalar  # ξ_mᵀξ_m
     null_steps: Count  # i_null
     size: Scalar  # ‖x‖, or the length of the start if that is larger
+    spread: Scalar  # the range of f
     last_length: Scalar  # ‖s‖ of the last trial
     box: Box | None
     is_needed: Flag  # It is not if the step only evaluates the oracle at x.

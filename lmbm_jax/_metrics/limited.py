@@ -46,7 +46,7 @@ def init(x: Vector, capacity: int, grows: bool, has_bounds: bool, has_radius: bo
         start=diagonal.empty(x),
         pairs=None,
         products=products,
-        sr1=sr1.Matrices(products.mixed, products.mixed),
+        sr1=sr1.Matrices(zero, products.mixed, products.mixed),
         projection=None if has_bounds else products.mixed[0],
         is_corrected=jnp.bool_(False),
         radius=zero if has_radius else None,
@@ -58,6 +58,7 @@ def apply(metric: Limited, v: Vector, is_sr1: Flag, on_steps: Coefficients | Non
     pairs, products, start = metric.pairs, metric.products, metric.start
     if pairs is None:
         return start.apply(v)
+    start = replace(start, scale=jnp.where(is_sr1, metric.sr1.scale, start.scale))
 
     def of_sr1() -> Coefficients:
         return sr1.coefficients(products, metric.sr1, sr1.right_side(pairs, start, v))
@@ -84,8 +85,10 @@ def direction(metric: Limited, query: Query, options: Options) -> tuple[Limited,
     """Steps 2 and 3 of Algorithm 1, and θ of Step 5."""
     box, is_null, free, descent = query.box, query.null_steps > 0, None, None
     if box is not None:
-        descent = each(jnp.negative, metric.start.apply(query.aggregate))
-        free = boxes.free_variables(box, query.x, descent, _holding_share(query, descent))
+        steepest = each(lambda h, v: -h * v, metric.start.entries(), query.aggregate)
+        descent = each(lambda v: metric.start.scale * v, steepest)
+        share = metric.start.scale * _holding_share(query, descent)
+        free = boxes.free_variables(box, query.x, steepest, share)
     aggregate = restrict(free, query.aggregate)
     d = restrict(free, each(jnp.negative, apply(metric, aggregate, is_null, metric.projection)))
     scaled = each(jnp.multiply, metric.start.entries(), aggregate)
@@ -135,7 +138,8 @@ def _holding_share(query: Query, descent: Vector) -> Scalar:
 def _conditions(metric: Limited, query: Query, options: Options, length: Scalar) -> Conditions:
     """γ and C apply in the units in which a first step has length 1 and changes f by 1."""
     unit, one, power = FIRST_STEP * query.size, jnp.ones_like(length), options.distance_power
-    distance = unit * jnp.sqrt(query.square) * ratio(length, unit) ** (2 if power == 2 else power)
+    change = jnp.minimum(unit * jnp.sqrt(query.square), FIRST_STEP * query.spread)
+    distance = change * ratio(length, unit) ** (2 if power == 2 else power)
     usual = Conditions(
         shortening=jnp.minimum(1, ratio(options.max_direction * query.size, length, 1.0)),
         longest=jnp.inf * one,
@@ -153,7 +157,7 @@ def _conditions(metric: Limited, query: Query, options: Options, length: Scalar)
     local = usual._replace(
         shortening=jnp.minimum(1, ratio(metric.radius, length, 1.0)),
         nearness=one,
-        distance=jnp.minimum(usual.distance, distance),
+        distance=0 * one,
         interpolations=jnp.int32(0),
     )
     return choose(metric.radius > 0, local, usual)
@@ -169,8 +173,9 @@ def update(metric: Limited, step: Step, learns: Flag, epsilon: float) -> Limited
     is_serious, is_null = step.kind == Kind.SERIOUS, step.kind == Kind.NULL
     s, new = step.step, restrict(free, step.subgradient)
     u = restrict(free, vector.subtract(step.subgradient, step.query.subgradient))
-    curvature, change_square, along = vector.dots((s, u), (u, u), (s, new))
-    positive = learns & bfgs.is_positive(curvature, step.length * jnp.sqrt(change_square), epsilon)
+    absolute = each(jnp.abs, s), each(jnp.abs, u)
+    curvature, change_square, along, terms = vector.dots((s, u), (u, u), (s, new), absolute)
+    positive = learns & bfgs.is_positive(curvature, terms, epsilon) & (change_square > 0)
     definite = positive & sr1.is_definite(curvature, step.step_size, step.direction.slope)
 
     column, projection = _projections(metric, pairs, step, (curvature, along), u)
@@ -181,7 +186,10 @@ def update(metric: Limited, step: Step, learns: Flag, epsilon: float) -> Limited
     def after_null_step() -> tuple[Products, sr1.Matrices]:
         old, aggregate = (products, metric.sr1), restrict(free, step.aggregate)
         is_first = step.query.null_steps == 0
-        return sr1.update(pairs, metric.start, old, column, definite, is_first, aggregate)
+        # With ϑ itself, the update by the last pair would divide by uᵀ(ϑHu − s) = 0.
+        scale = jnp.maximum(_unit_scale(metric.start, step.query), 2 * metric.start.scale)
+        start = replace(metric.start, scale=jnp.where(is_first, scale, metric.sr1.scale))
+        return sr1.update(pairs, start, old, column, definite, is_first, aggregate)
 
     otherwise = bfgs.update(products, column, positive, definite), metric.sr1
     products, matrices = when(is_null, after_null_step, otherwise)
@@ -200,6 +208,12 @@ def update(metric: Limited, step: Step, learns: Flag, epsilon: float) -> Limited
         sr1=matrices,
         projection=projection,
     )
+
+
+def _unit_scale(start: Diagonal, query: Query) -> Scalar:
+    """The σ for which σH stands for the paper's I: −σHξ_m is as long as a first step."""
+    length = vector.norm(each(jnp.multiply, start.entries(), query.subgradient))
+    return ratio(FIRST_STEP * query.size, length)
 
 
 def _projections(

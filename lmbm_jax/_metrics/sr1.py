@@ -1,8 +1,8 @@
 """Algorithm 4: the limited memory SR1 update, which follows a null step.
 
 By eq. (15), Dv = D₀(v − Up) + Sp with p = M(UᵀD₀v − Sᵀv) and M = (UᵀD₀U − R − Rᵀ + C)⁻¹. The paper
-has D₀ = I, which depends on the units of f and x. Here D₀ is the start matrix of the last BFGS
-update, and it stays fixed until the next serious step.
+has D₀ = I, which depends on the units of f and x. Here D₀ = σH, with the diagonal H of the BFGS
+update, and it stays fixed until the next serious step. σ does not shrink with ϑ at a kink.
 """
 
 import equinox as eqx
@@ -21,6 +21,7 @@ from lmbm_jax._metrics.pairs import Coefficients, Pairs, Products, Square, diago
 class Matrices(eqx.Module):
     """They mean nothing outside a run of null steps."""
 
+    scale: Scalar  # σ in D₀ = σH
     changes: Square  # UᵀD₀U
     middle: Square  # M, over the used slots
 
@@ -67,7 +68,7 @@ def update(
     is_stale, spare = is_first & jnp.any(products.used), old[0].spare
     rows = jnp.where(is_stale, 0, spare), jnp.where(is_stale, len(column), spare + 1)
     changes = lax.fori_loop(*rows, with_row, old[1].changes)
-    new = products, Matrices(changes, middle(products, changes))
+    new = products, Matrices(start.scale, changes, middle(products, changes))
 
     right = right_side(pairs, start, aggregate)
     before, after = (jnp.sum(right * coefficients(*each, right)) for each in (old, new))
@@ -77,8 +78,9 @@ def update(
 def middle(products: Products, changes: Square) -> Square:
     """M, given UᵀD₀U."""
     matrix = jnp.where(products.used_square, changes - products.mixed, 0)
-    # The pairs differ in length by many orders, so the diagonal is brought to 1 first.
-    unit = ratio(1.0, jnp.sqrt(jnp.abs(diagonal(matrix))))
+    # The pairs differ in length by many orders, so their sizes are divided out first.
+    sizes = jnp.abs(diagonal(changes)) + jnp.abs(diagonal(products.mixed))
+    unit = ratio(1.0, jnp.sqrt(jnp.where(products.used, sizes, 0)))
     units = unit[:, None] * unit[None, :]
     return _invert(matrix * units + jnp.diag((unit == 0).astype(unit.dtype))) * units
 
@@ -86,15 +88,17 @@ def middle(products: Products, changes: Square) -> Square:
 def _invert(matrix: Square) -> Square:
     """The inverse of a symmetric matrix by the sweep operator (Goodnight, 1979).
 
-    It compiles far sooner than `jnp.linalg.inv`. There is no pivoting, which a definite matrix does
-    not need. With any other, the direction still has to pass the test for descent.
+    It compiles far sooner than `jnp.linalg.inv`. The matrix may be indefinite, so each pivot is
+    the largest diagonal entry that is left.
     """
     slots = jnp.arange(len(matrix), dtype=jnp.int32)
 
-    def sweep(slot: Array, matrix: Square) -> Square:
+    def sweep(_: Array, carry: tuple[Square, Array]) -> tuple[Square, Array]:
+        matrix, is_left = carry
+        slot = jnp.argmax(jnp.where(is_left, jnp.abs(diagonal(matrix)), -1)).astype(jnp.int32)
         here, row = slots == slot, matrix[slot]
-        border = jnp.where(here, -1, row)
+        border, pivot = jnp.where(here, -1, row), jnp.where(row[slot] == 0, 1, row[slot])
         rest = jnp.where(here[:, None] | here[None, :], 0, matrix)
-        return rest - border[:, None] * border[None, :] / jnp.where(row[slot] == 0, 1, row[slot])
+        return rest - border[:, None] * border[None, :] / pivot, is_left & ~here
 
-    return -lax.fori_loop(jnp.int32(0), jnp.int32(len(matrix)), sweep, matrix)
+    return -lax.fori_loop(jnp.int32(0), jnp.int32(len(matrix)), sweep, (matrix, slots >= 0))[0]

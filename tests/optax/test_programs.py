@@ -51,7 +51,7 @@ def test_the_program_is_the_same_in_every_process():
     def in_a_process(seed):
         code = "from tests.optax.test_programs import lowered; print(lowered())"
         settings = os.environ | {"PYTHONHASHSEED": seed}
-        root = Path(__file__).parent.parent
+        root = Path(__file__).parents[2]
         return subprocess.check_output([sys.executable, "-c", code], cwd=root, env=settings)
 
     first, second = map(in_a_process, "12")
