@@ -19,10 +19,6 @@ from lmbm_jax._task import Task
 REDUCTION = 4
 # A subproblem is easy if it takes up to so many quasi-Newton steps, or one Newton step.
 EASY_STEPS = 14
-# A Newton step that gains this multiple of the gap shows that μ was reduced too soon.
-TOO_SOON = 10
-# Smoothing may raise each site by this share of the gap, however little the site adds to it.
-HARMLESS = 1e-2
 
 
 def following(
@@ -30,13 +26,13 @@ def following(
     state: State,
     own: Continuation,
     found: Test,
-    sites: tuple[PerSite, PerSite],
+    growth: PerSite,
     reduces: Flag,
     is_newton: Flag,
 ) -> tuple[Continuation, Flag]:
     """The continuation on the next subproblem, and whether the oracle is another.
 
-    `sites` has each site's weight, and the factor by which its distance from its kinks has grown.
+    `growth` is the factor by which each site's distance from its kinks has grown.
     """
     old, gap, was_newton = own.parameters, found.gap, states.is_newton(task, state)
     is_easy = state.steps <= jnp.where(was_newton, 1, EASY_STEPS)
@@ -44,15 +40,8 @@ def following(
     factor = jnp.where(reduces, jnp.clip(ratio(2 * gap, found.aim, jnp.inf), 2, most), 1)
     mu, weight = _levelled(task, state, own, found, factor)
 
-    known = jnp.where(jnp.isfinite(own.estimate.error), own.estimate.error, 0)
-    expected = jnp.maximum(TOO_SOON * jnp.maximum(gap, found.aim), known)
-    raises = was_newton & ~reduces & (gap > 0) & (state.report.gain > expected)
-    mu = jnp.where(raises, jnp.clip(own.distances, mu, REDUCTION * mu), mu)
-    weight = jnp.where(raises, REDUCTION * weight, weight)
-
-    # A μ that is far smaller than the gap calls for would hold x on kinks that it should leave.
-    larger = jnp.maximum(mu, ratio(HARMLESS * gap / factor, sites[0]))
-    larger = jnp.maximum(larger, jnp.where(old.level == FIRST_LEVEL, sites[1], 0) * mu)
+    # A site that the first steps have taken far from its kinks gets a μ to match.
+    larger = jnp.maximum(mu, jnp.where(old.level == FIRST_LEVEL, growth, 0) * mu)
     mu = jnp.where(reduces | jnp.any(larger > REDUCTION * mu), larger, mu)
     factor = jnp.where(found.is_rejected, REDUCTION**2, factor)
     mu = jnp.where(found.is_rejected, old.mu / factor, mu)
@@ -85,9 +74,6 @@ def following(
     steps = jnp.where(is_new, 0, state.steps)
     decrement = replace(
         own.decrement,
-        previous_steps=jnp.where(
-            is_new, jnp.where(switches, 0, state.steps), own.decrement.previous_steps
-        ),
         wanted=termination.wanted(gap / factor, aim, is_newton),
         deadline=jnp.maximum(steps + steps // 2, least_newton_price(task.strategy.size)),
     )

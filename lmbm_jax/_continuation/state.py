@@ -84,7 +84,6 @@ class Decrement(eqx.Module):
     value: Scalar  # an estimate of what is left to gain
     is_solved: Flag  # whether it comes from a Newton system that was solved
     gains: Float[Array, " window"]  # of the latest steps, as a ring
-    previous_steps: Count  # that the last subproblem took
     wanted: Scalar  # An outer iteration is due at this value,
     deadline: Count  # or after so many steps.
 
@@ -133,7 +132,7 @@ def init(task: Task, state: State, keeps_newton_step: bool = False) -> Continuat
         distances=sites,
         gap=zero,
         predictor=Predictor(state.x, zero, zero),
-        decrement=Decrement(far, no, jnp.zeros(WINDOW, zero.dtype), count, far, count),
+        decrement=Decrement(far, no, jnp.zeros(WINDOW, zero.dtype), far, count),
         choice=MetricChoice(jnp.bool_("newton" in task.strategy.smoothed), no, count, count, count),
         estimate=Estimate(state.best.value, far, count, count, no),
         newton_step=NewtonStep(state.x, zeros_like(state.x)) if keeps_newton_step else None,

@@ -83,9 +83,7 @@ def _left_to_gain(decrement: Decrement, steps: Count) -> Scalar:
     Gains that do not fall are those of a slow direction, and say nothing of what is left.
     """
     # `lax.div` is one operation, where `//` also mends the sign.
-    third, fifth = lax.div(steps, np.int32(3)), lax.div(decrement.previous_steps, np.int32(5))
-    # After a long subproblem, the pairs take a while to suit the next one.
-    window = jnp.clip(jnp.maximum(third, fifth), LEAST_WINDOW, WINDOW // 2)
+    window = jnp.clip(lax.div(steps, np.int32(3)), LEAST_WINDOW, WINDOW // 2)
     age = (steps - 1 - jnp.arange(WINDOW, dtype=jnp.int32)) % WINDOW
     recent = jnp.sum(jnp.where(age < window, decrement.gains, 0))
     earlier = jnp.sum(jnp.where(age < jnp.minimum(2 * window, steps), decrement.gains, 0))

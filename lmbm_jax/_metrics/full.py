@@ -17,7 +17,7 @@ Flat = Float[Array, " n"]
 
 # A slope that grows by this factor was small by chance when its row was made.
 SURPRISE = 1e3
-# The first trial step may aim at this multiple of the decrease that the last steps aimed at.
+# The first trial step may aim at this multiple of the decrease that the last step aimed at.
 GROWTH = 4
 # So many steps without progress, and five more for each variable, are a stagnation.
 STALL_LIMIT = 50
@@ -27,7 +27,7 @@ class Full(eqx.Module):
     factor: Float[Array, "n n"]  # L
     unit: Scalar  # The row of a variable starts as unit / |ξᵢ|.
     slopes: Flat  # the |ξᵢ| that each row was made for, or 0 if it is still empty
-    decrease: Scalar  # about the tθw of the last steps
+    decrease: Scalar  # tθw of the last step
 
 
 def empty(x: Vector, unit: Scalar, decrease: Scalar) -> Full:
@@ -69,8 +69,7 @@ def update(old: Full, step: Step, epsilon: float) -> Full:
     metric, is_corrected = fitted(old, step.subgradient)
     t, is_null = step.step_size, step.kind == Kind.NULL
     use = (is_null | (step.kind == Kind.SERIOUS)) & ~is_corrected & (step.desired_decrease > 0)
-    decrease = jnp.maximum(t * step.desired_decrease, old.decrease / GROWTH**2)
-    decrease = jnp.where(use, decrease, old.decrease)
+    decrease = jnp.where(use, t * step.desired_decrease, old.decrease)
     # A step beyond t = 1 shows that D is too small, and likely not in this direction alone.
     room = ratio(
         largest_unit(decrease, epsilon), jnp.max(jnp.abs(metric.factor) * metric.slopes[:, None])
@@ -79,7 +78,7 @@ def update(old: Full, step: Step, epsilon: float) -> Full:
     growth = jnp.where(use & ~is_null, growth, 1)
     # u is taken from ξ̃, which gave the direction, so that a null step always meets (16).
     p, q = matmul(jnp.stack([step.query.aggregate[0], step.subgradient[0]]), metric.factor)
-    # After a change of the oracle, the decrease of the last steps says nothing, and θ starts at 1.
+    # After a change of the oracle, the decrease of the last step says nothing, and θ starts at 1.
     is_resumed = (step.kind == Kind.RESTART) & jnp.any(old.slopes > 0)
     decrease = jnp.where(is_resumed, jnp.sum(q * q), decrease)
     factor = updated(metric.factor, t * step.direction.vector[0], -t * p, q - p, growth, use)
