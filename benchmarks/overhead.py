@@ -123,9 +123,9 @@ def leaves() -> None:
 
 
 def batch() -> None:
-    lanes, n, limit = 256, 100, np.int32(300)
-    x0, signals = jnp.zeros(n), _signal(lanes * n).reshape(lanes, n)
-    header(["solver", "vmap, µs per evaluation and lane", "loop over the jitted solver"])
+    count, n, limit = 256, 100, np.int32(300)
+    x0, signals = jnp.zeros(n), _signal(count * n).reshape(count, n)
+    header(["solver", "vmap, µs per evaluation and element", "loop over the jitted solver"])
     for name, solver in SOLVERS.items():
         run = partial(solver, fused)
         together, _ = compiled(jax.vmap(run, (None, 0, None)), x0, signals, limit)

@@ -92,8 +92,8 @@ def _with_excess(task: Task, mu: PerSite, sites: Shares, exact: Value, smoothed:
     rise = (exact - smoothed).astype(mu.dtype) + jnp.sum(sites.bias)
     noise = 2 * accuracy.noise(task, jnp.abs(exact) + jnp.abs(smoothed), jnp.zeros_like(rise))
     excess = jnp.maximum(rise - jnp.sum(sites.gap) - noise, 0)
-    is_nested = ((sites.weight == 0) & (mu > 0)).astype(mu.dtype)
-    return sites.gap + excess * ratio(is_nested, jnp.sum(is_nested))
+    is_smoothed = (mu > 0).astype(mu.dtype)
+    return sites.gap + excess * ratio(is_smoothed, jnp.sum(is_smoothed))
 
 
 def barrier_gap(task: Task, state: State, own: Continuation) -> Scalar:

@@ -140,12 +140,12 @@ def _restarted(task: Task, old: Run, x: Vector) -> Run:
 
 def _progress(objective: Any, task: Task, run: Run, penalty: Penalty) -> tuple[Progress, Count]:
     """Return the progress of the present penalty iteration, and the evaluations that this took."""
-    state, own, one = run.state, run.continuation, jnp.int32(1)
+    state, own = run.state, run.continuation
     best, error = state.best, error_estimate(run, objective.is_smoothable)
-    values = objective.values(best.x)[0]
+    values, calls = objective.recalled(best.x)
     seen = Progress(best.x, values, run.own_status, error, run.is_limited, state.evaluations)
     if own is None or own.newton_step is None or not objective.is_smoothable:
-        return seen, one
+        return seen, jnp.int32(calls)
 
     # The lowest point may lie just outside, while smoothing holds the iterates inside.
     wanted, x = states.tolerances(setting_of(objective, task), penalty).wanted, own.newton_step.x
@@ -162,7 +162,7 @@ def _progress(objective: Any, task: Task, run: Run, penalty: Penalty) -> tuple[P
     tries &= sizing.exceeding(values.residual, wanted).any() & (
         state.evaluations < _budget(task, penalty)
     )
-    return when(tries, inside, seen), one + tries.astype(jnp.int32)
+    return when(tries, inside, seen), calls + tries.astype(jnp.int32)
 
 
 def _sizes(

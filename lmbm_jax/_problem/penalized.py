@@ -62,6 +62,10 @@ class Penalized(Objective):
         data = (*self._parts[0], *self.limits, *terms.weights, terms.share)
         return replace(self, data=data, augmentation=terms.augmentation)
 
+    def recalled(self, x: Vector) -> tuple[Values, int]:
+        """The values at a point that the run has evaluated, and the calls that this takes."""
+        return self.values(x)[0], 1
+
     def values(self, x: Vector) -> tuple[Values, list[Array]]:
         """Return f and the constraints as written, and the arrays of aux."""
         outputs = self.program.as_written(self.layout.unpack(x), self.data)

@@ -68,6 +68,11 @@ class Opaque:
     def values(self, x: Vector) -> tuple[Values, list[Any]]:
         return self._values_from(self._call(np.array(x[0]))), []
 
+    def recalled(self, x: Vector) -> tuple[Values, int]:
+        """The values at a point that the run has evaluated, and the calls that this takes."""
+        seen = self.seen.get(np.asarray(x[0]).tobytes())
+        return (self.values(x)[0], 1) if seen is None else (self._values_from(seen), 0)
+
     def exact(self, x: Vector) -> tuple[Any, tuple[Numbers]]:
         """f with its penalty, and a subgradient."""
         seen = self._call(np.array(x[0]))

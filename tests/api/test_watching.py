@@ -81,9 +81,11 @@ def test_each_lane_has_its_own_padded_history():
     history = jax.device_get(batch().history)
     assert history.fun.shape == (3, BUDGET) and len(set(history.length)) > 1
     np.testing.assert_allclose(history.fun[0, :15], recorded(False).history.fun[:15])
-    for lane, length in enumerate(history.length):
-        assert np.all(history.kind[lane, :length] > 0) and not history.kind[lane, length:].any()
-        assert np.all(history.nfev[lane, length - 1 :] == batch().nfev[lane])
+    for element, length in enumerate(history.length):
+        assert (
+            np.all(history.kind[element, :length] > 0) and not history.kind[element, length:].any()
+        )
+        assert np.all(history.nfev[element, length - 1 :] == batch().nfev[element])
 
 
 def stop_iteration(_):

@@ -55,7 +55,7 @@ def made(task, **changes):
     own = changed(continuations.init(task, state), **usual | of_own)
     one, no, shares = jnp.ones(()), jnp.bool_(False), jnp.array([0.6, 0.3, 0.1])
     found = termination.Test(one, shares, one, one, 1e-6 * one, *[no] * 6)
-    sites = Shares(shares, jnp.zeros(3), jnp.ones(3))
+    sites = Shares(shares, jnp.zeros(3))
     parts = one, state.x, own.distances, state.best, 0 * one, sites, ~no, state.evaluations + 3
     return state, own, changed(found, **of_found), changed(Evaluation(*parts), **of_seen)
 
@@ -113,17 +113,17 @@ def test_the_first_metric(traits, settings, least_slope, is_newton):
 # The next subproblem
 
 
-def following(task=AUTO, reduces=True, is_newton=None, weights=0.0, growth=1.0, **changes):
+def following(task=AUTO, reduces=True, is_newton=None, growth=1.0, **changes):
     state, own, found, _ = made(task, **changes)
     is_newton = state.metrics.is_newton if is_newton is None else jnp.bool_(is_newton)
-    sites = jnp.ones(3) * np.asarray(weights), jnp.ones(3) * np.asarray(growth)
-    return parameters.following(task, state, own, found, sites, jnp.bool_(reduces), is_newton)
+    growth = jnp.ones(3) * np.asarray(growth)
+    return parameters.following(task, state, own, found, growth, jnp.bool_(reduces), is_newton)
 
 
 def test_the_largest_share_falls_fourfold_and_the_others_only_to_meet_it():
     own, restarts = following()
     assert_allclose(own.parameters.mu * np.array([0.6, 0.3, 0.1]), [0.15, 0.15, 0.1])
-    assert restarts and own.parameters.level == 0.25 / 4 and own.decrement.previous_steps == 20
+    assert restarts and own.parameters.level == 0.25 / 4
 
 
 def test_an_unfinished_subproblem_goes_on_with_a_later_deadline():
@@ -147,22 +147,6 @@ def test_an_unfinished_subproblem_goes_on_with_a_later_deadline():
 )
 def test_the_cut_is_larger_after_an_easy_subproblem(changes, factor):
     assert following(**changes)[0].parameters.mu[0] == pytest.approx(1 / factor)
-
-
-def test_a_large_newton_gain_raises_mu_but_not_beyond_the_distances():
-    def mu(gain, **changes):
-        given = {"report__gain": gain, "own__distances": [100, 2, 0.5]} | changes
-        own, restarts = following(reduces=False, **given)
-        assert restarts == (own.parameters.mu != 1).any()
-        return own.parameters.mu.tolist()
-
-    assert mu(11, **NEWTON) == [4, 2, 1]
-    assert mu(9, **NEWTON) == mu(11) == mu(11, **NEWTON, own__estimate__error=12) == [1, 1, 1]
-
-
-def test_mu_is_no_smaller_than_is_harmless():
-    """Smoothing a site of weight 1e-3 may cost a hundredth of the next gap, which is 1/4."""
-    assert_allclose(following(weights=[1, 1, 1e-3])[0].parameters.mu, [0.25, 0.5, 2.5])
 
 
 def test_only_the_first_mu_follows_a_distance_that_has_grown():
@@ -236,12 +220,9 @@ def after_steps(gains, is_newton=False, **changes):
     return float(own.decrement.value), bool(state.phase == Phase.CONTINUATION)
 
 
-@pytest.mark.parametrize(
-    ("steps", "previous", "window"),
-    [(12, 0, 6), (30, 0, 10), (40, 100, 20), (300, 0, 100), (600, 0, 128)],
-)
-def test_geometric_gains_give_all_that_was_left_before_the_window(steps, previous, window):
-    value, _ = after_steps(0.97 ** np.arange(steps), own__decrement__previous_steps=previous)
+@pytest.mark.parametrize(("steps", "window"), [(12, 6), (30, 10), (300, 100), (600, 128)])
+def test_geometric_gains_give_all_that_was_left_before_the_window(steps, window):
+    value, _ = after_steps(0.97 ** np.arange(steps))
     assert value == pytest.approx(0.97 ** (steps - window) / 0.03, rel=1e-9, abs=0)
 
 

@@ -1,4 +1,4 @@
-"""Under `vmap`, each lane gives what it would give alone."""
+"""Under `vmap`, each element gives what it would give alone."""
 
 from functools import partial
 
@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from lmbm_jax import Status, solve
 from lmbm_jax._linalg.branching import most_of_batch
 
-LANES, SIZE = 6, 12
+ELEMENTS, SIZE = 6, 12
 
 
 def shrinkage(x, centre, weight):
@@ -32,24 +32,24 @@ batched = jax.jit(jax.vmap(alone))
 
 
 @pytest.fixture
-def lanes():
+def given():
     random = np.random.default_rng(0)
     return {
-        "x0": random.normal(size=(LANES, SIZE)) * np.logspace(-1, 2, LANES)[:, None],
-        "centre": random.normal(size=(LANES, SIZE)),
-        "weight": np.linspace(0.5, 4, LANES),
-        "lower": -random.uniform(0.1, 2, size=(LANES, SIZE)),
+        "x0": random.normal(size=(ELEMENTS, SIZE)) * np.logspace(-1, 2, ELEMENTS)[:, None],
+        "centre": random.normal(size=(ELEMENTS, SIZE)),
+        "weight": np.linspace(0.5, 4, ELEMENTS),
+        "lower": -random.uniform(0.1, 2, size=(ELEMENTS, SIZE)),
         "upper": np.array([0.3, 0.6, 1, 2, np.inf, np.inf]),
-        "budget": np.full(LANES, 5000),
+        "budget": np.full(ELEMENTS, 5000),
     }
 
 
-def lane(lanes, index):
-    return {name: values[index] for name, values in lanes.items()}
+def element(given, index):
+    return {name: values[index] for name, values in given.items()}
 
 
-def assert_lane_is_optimal(batch, lanes, index):
-    one = lane(lanes, index)
+def assert_element_is_optimal(batch, given, index):
+    one = element(given, index)
     assert batch.status[index] == Status.CONVERGED
     best = minimum(one["centre"], one["weight"], one["lower"], one["upper"])
     assert_allclose(batch.fun[index], best, rtol=1e-6)
@@ -65,30 +65,30 @@ def test_steps_pause_once_a_quarter_of_the_busy_lanes_wait(working, waiting, goe
     assert_array_equal(nested, goes_on)
 
 
-def test_starts_args_and_bounds(lanes):
-    batch = batched(**batch)
+def test_starts_args_and_bounds(given):
+    batch = batched(**given)
     assert len(set(batch.nfev.tolist())) > 1
-    for index in range(LANES):
-        one = lane(lanes, index)
+    for index in range(ELEMENTS):
+        one = element(given, index)
         single = alone(**one)
-        assert_lane_is_optimal(batch, lanes, index)
+        assert_element_is_optimal(batch, given, index)
         assert_allclose(batch.fun[index], single.fun, rtol=1e-6)
         assert_allclose(batch.x[index], single.x, atol=1e-3)
         assert_allclose(batch.fun[index], shrinkage(batch.x[index], one["centre"], one["weight"]))
         assert (one["lower"] <= batch.x[index]).all() and (batch.x[index] <= one["upper"]).all()
 
 
-def test_a_lane_that_ends_early_stays_put(lanes, capfd):
-    lanes["budget"][:3] = 1, 4, 15
-    batch = batched(**batch)
+def test_an_element_that_ends_early_stays_put(given, capfd):
+    given["budget"][:3] = 1, 4, 15
+    batch = batched(**given)
     for index in range(3):
-        single = alone(**lane(lanes, index))
+        single = alone(**element(given, index))
         assert batch.status[index] == single.status == Status.MAX_EVALUATIONS
-        assert batch.nfev[index] == single.nfev <= lanes["budget"][index]
+        assert batch.nfev[index] == single.nfev <= given["budget"][index]
         assert batch.nit[index] == single.nit
         assert_allclose(batch.x[index], single.x, atol=1e-9)
-    for index in range(3, LANES):
-        assert_lane_is_optimal(batch, lanes, index)
+    for index in range(3, ELEMENTS):
+        assert_element_is_optimal(batch, given, index)
     assert capfd.readouterr() == ("", "")
 
 
@@ -101,19 +101,19 @@ def test_a_lane_that_ends_early_stays_put(lanes, capfd):
         ("x0", np.nan, Status.NONFINITE_VALUE),
     ],
 )
-def test_a_bad_lane_leaves_the_others_as_they_were(lanes, name, value, status):
-    before = batched(**batch)
-    lanes[name][1] = value
-    after = batched(**batch)
+def test_a_bad_element_leaves_the_others_as_they_were(given, name, value, status):
+    before = batched(**given)
+    given[name][1] = value
+    after = batched(**given)
     assert after.status[1] == status and not after.success[1]
     assert after.message[1] != after.message[0]
-    others = np.arange(LANES) != 1
+    others = np.arange(ELEMENTS) != 1
     for field in ("x", "fun", "nfev", "status"):
         assert_array_equal(getattr(after, field)[others], getattr(before, field)[others])
 
 
 @pytest.mark.slow
-def test_nested_vmap_with_a_shared_start_aux_and_history(lanes):
+def test_nested_vmap_with_a_shared_start_aux_and_history(given):
     def with_aux(x, centre, weight):
         return shrinkage(x, centre, weight), jnp.abs(x).sum()
 
@@ -123,7 +123,7 @@ def test_nested_vmap_with_a_shared_start_aux_and_history(lanes):
         settings = {"has_aux": True, "history": True, "max_evaluations": 1000}
         return solve(with_aux, jnp.zeros(SIZE), (centre, weight), **settings)
 
-    centres, weights = lanes["centre"][:2], lanes["weight"][:3]
+    centres, weights = given["centre"][:2], given["weight"][:3]
     batch = grid(centres, weights)
     assert batch.x.shape == (2, 3, SIZE) and batch.success.all()
     assert_allclose(batch.fun, [[minimum(c, w) for w in weights] for c in centres], rtol=1e-6)

@@ -32,7 +32,7 @@ class Shadow:
             self.kept = self.kept if step.metric.products.used.any() else []
             self.matrix, self.keep_correcting = None, step.metric.is_corrected and is_null
             return
-        matrix = update(start, self.serving)
+        matrix = update(self._start(step, update), self.serving)
         if aggregate @ matrix @ aggregate <= 0:
             self.events["no descent"] += 1
             self.kept, self.keep_correcting, matrix = [], False, start
@@ -46,11 +46,18 @@ class Shadow:
         self.keep_correcting |= self.corrected and is_null
         self.matrix = matrix + self.corrected * least
 
+    def _start(self, step, update):
+        """σH for SR1, with the σ of the first null step, and ϑH for BFGS."""
+        start, metric = textbook.start_matrix(step.metric.start), step.metric
+        return start * (
+            metric.sr1.scale / metric.start.scale if update is textbook.sr1_at_once else 1
+        )
+
     def _rounding(self, step, update, pairs, v):
         """The relative error that the precision of the run may cause in Dv."""
         if not pairs or not v.any():
             return 0
-        start, epsilon, error = textbook.start_matrix(step.metric.start), self.setting.epsilon, 0
+        start, epsilon, error = self._start(step, update), self.setting.epsilon, 0
         if update is textbook.sr1_at_once:
             error = epsilon * textbook.sr1_condition(start, pairs)
             if error > 1e-2:
@@ -111,7 +118,7 @@ class Shadow:
 
     def _meets_eq_17(self, step, new):
         """Steps 3 and 10, or None for a close call."""
-        start, v = textbook.start_matrix(step.metric.start), step.after.bundle.aggregate[0]
+        start, v = self._start(step, textbook.sr1_at_once), step.after.bundle.aggregate[0]
         v, update, both = v * step.free, textbook.sr1_at_once, (self.kept, new)
         error = self.setting.epsilon + sum(self._rounding(step, update, each, v) for each in both)
         if error > 1:

@@ -334,7 +334,7 @@ def test_cached_products_are_those_of_the_stored_pairs(name):
             error = metric.projection[used] - s @ bundle.subgradient[0]
             assert (np.abs(error) <= rounding * np.linalg.norm(s, axis=1) * length).all()
         if step.kind == Kind.NULL:
-            rows = u @ np.sqrt(start_matrix(metric.start))
+            rows = u @ np.sqrt(start_matrix(metric.start) * metric.sr1.scale / metric.start.scale)
             error = metric.sr1.changes[np.ix_(used, used)] - rows @ rows.T
             lengths = np.linalg.norm(rows, axis=1)
             assert (np.abs(error) <= rounding * np.outer(lengths, lengths)).all()

@@ -52,7 +52,7 @@ def offer(metric, s, u, use, keep, clear):
     products = bfgs.update(memory.forget(metric.products, clear), column, use, keep)
     (rows,) = metric.pairs.changes
     changes = SR1_SCALE * rows * ENTRIES.astype(s.dtype) @ rows.T
-    matrices = sr1.Matrices(changes, sr1.middle(products, changes))
+    matrices = sr1.Matrices(metric.start.scale, changes, sr1.middle(products, changes))
     metric = replace(metric, products=products, sr1=matrices)
 
     def reduction(v):

@@ -104,7 +104,7 @@ def test_a_new_batch_is_noticed_also_after_a_stop(memory):
 def test_no_stale_value_is_trusted_while_batches_change(memory):
     solver, params, rng = lmbm(memory=memory), jnp.asarray(START), np.random.default_rng(0)
     state = solver.init(params)
-    for step in range(40):
+    for step in range(60):  # The search follows the outlying batch all the way, and must return.
         centre = CENTRE + 0.01 * rng.normal(size=4) + 50 * (step == 5)
         stale = {"value": state.value, "grad": state.grad}
         updates, state = solver.update(

@@ -18,7 +18,7 @@ pytestmark = pytest.mark.slow
 def test_batch_elements_with_traced_bounds_each_reach_their_own_status():
     good = list(CASES.values())
     elements = [*good, CONFLICT, Data(lower=np.array([2.0, 0, 0])), Data(radius=np.array(np.nan))]
-    batch = jax.jit(jax.vmap(solve))(jax.tree.map(lambda *all: np.stack(all), *batch))
+    batch = jax.jit(jax.vmap(solve))(jax.tree.map(lambda *all: np.stack(all), *elements))
     faults = [Status.INFEASIBLE, Status.INVALID_BOUNDS, Status.INVALID_BOUNDS]
     assert batch.status.tolist() == [Status.CONVERGED] * len(good) + faults
     np.testing.assert_allclose(batch.fun[:-3], [reference(data)[1] for data in good], rtol=3e-6)
