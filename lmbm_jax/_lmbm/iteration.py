@@ -30,7 +30,7 @@ from lmbm_jax._task import Count, Task
 # How far from x a zero subgradient is checked, as a share of the size of each variable.
 PROBE_DISTANCE = 1e-3
 
-_Aggregated = tuple[Vector, Scalar, Vector, Scalar]  # ξ̃, β̃, ξ_k and the minimum of (10)
+_Aggregated = tuple[Vector, Scalar, Scalar]  # ξ̃, β̃ and the minimum of (10)
 
 
 class Subproblem(NamedTuple):
@@ -151,17 +151,17 @@ def conclude(
         localities = jnp.stack([jnp.zeros_like(trial.locality), trial.locality, parts[1]])
         weights, least = _multipliers(task, subproblem, state, direction, three, localities)
         aggregate = each(lambda *blocks: vector.total(jnp.multiply, tuple(weights), blocks), *three)
-        return aggregate, jnp.sum(weights * localities), trial.subgradient, least  # (11), (12)
+        return aggregate, jnp.sum(weights * localities), least  # (11), (12)
 
     reported = jnp.where(state.is_restart, jnp.inf, desired)
-    parts = old.aggregate, old.locality, old.rejected, reported
-    aggregate, locality, rejected, remaining = repeat_once(is_null, aggregated, parts)
+    parts = old.aggregate, old.locality, reported
+    aggregate, locality, remaining = repeat_once(is_null, aggregated, parts)
     bundle = Bundle(
         subgradient=vector.select(moves, new, old.subgradient),
         square=jnp.where(moves, trial.square, old.square),
         aggregate=vector.select(is_null, aggregate, new),
         locality=jnp.where(is_null, locality, 0),
-        rejected=rejected,
+        rejected=new,
         rejected_locality=trial.locality,
         null_steps=jnp.where(is_null, old.null_steps + 1, 0),
     )

@@ -25,7 +25,7 @@ from lmbm_jax._lmbm import accuracy
 from lmbm_jax._lmbm.iteration import Subproblem
 from lmbm_jax._lmbm.line_search import Tolerances
 from lmbm_jax._lmbm.state import Best, State
-from lmbm_jax._metrics import full, limited
+from lmbm_jax._metrics import diagonal, full, limited
 from lmbm_jax._metrics.metric import Choice, Metrics
 from lmbm_jax._status import Kind, Phase, Status, first_of, is_status
 from lmbm_jax._task import Count, Task, Value
@@ -144,7 +144,14 @@ def stationarity(task: Task, state: State, own: Restarts) -> Scalar:
 
 
 def _residual(task: Task, state: State, own: Restarts) -> Scalar:
-    """Σ|ξ̃ᵢ|rᵢ, which bounds what ξ̃ can gain if each variable moves by its size rᵢ.
+    """Σ|ξ̃ᵢ|rᵢ, which bounds what ξ̃ can gain if each variable moves by its size rᵢ."""
+    aggregate = state.bundle.aggregate
+    aggregate = boxes.restrict(boxes.unblocked(_box(task), state.x, aggregate), aggregate)
+    return dot(each(jnp.abs, aggregate), _variable_sizes(state, own))
+
+
+def _variable_sizes(state: State, own: Restarts) -> Vector:
+    """The size of each variable, now or at the start.
 
     A variable may be small only because it has yet to move. So no size is below the geometric mean
     of all sizes, taken in the units that H has learned.
@@ -157,12 +164,8 @@ def _residual(task: Task, state: State, own: Restarts) -> Scalar:
     # At a kink that lies at 0, x has no size. The distance over which f varies takes its place.
     least = ratio(state.sizes.variation, dot(units, each(jnp.abs, bundle.subgradient)))
     mean = jnp.where(count > 0, jnp.exp(ratio(total, count)), 0)
-    mean = jnp.maximum(mean, jnp.where(bundle.null_steps > 0, least, 0))
-    aggregate = boxes.restrict(
-        boxes.unblocked(_box(task), state.x, bundle.aggregate), bundle.aggregate
-    )
-    sizes = each(lambda size, unit: jnp.maximum(size, mean * unit), sizes, units)
-    return dot(each(jnp.abs, aggregate), sizes)
+    mean = jnp.maximum(mean, jnp.where((bundle.null_steps > 0) | (count == 0), least, 0))
+    return each(lambda size, unit: jnp.maximum(size, mean * unit), sizes, units)
 
 
 def _is_stationary(task: Task, state: State, own: Restarts) -> Flag:
@@ -238,7 +241,7 @@ def decide(
         state,
         x=vector.select(restarts, x, state.x),
         is_restart=restarts,
-        metrics=choose(restarts, _fresh(task, state), started(task, state, begins)),
+        metrics=choose(restarts, _fresh(task, state, own), started(task, state, begins)),
     )
     count = own.count + (begins | restarts).astype(jnp.int32)
     return state, Restarts(count, fruitless, value, own.start, jnp.bool_(False)), weights
@@ -265,7 +268,7 @@ def started(task: Task, state: State, now: Flag) -> Metrics:
     return replace(state.metrics, full=new)
 
 
-def _fresh(task: Task, state: State) -> Metrics:
+def _fresh(task: Task, state: State, own: Restarts) -> Metrics:
     """The metric of a restart."""
     metrics, negligible = state.metrics, _negligible(task, state)
     decrease = jnp.maximum(_allowed(task, state), negligible)
@@ -280,7 +283,10 @@ def _fresh(task: Task, state: State) -> Metrics:
     )
     radius = ratio(decrease, slope) + 16 * task.epsilon * state.norm
     radius = jnp.where(metrics.limited.radius > 0, 0, radius)
-    return replace(metrics, limited=limited.cleared(metrics.limited, radius))
+    # H has learned to ignore the slope across a kink, which q does not. So it takes the sizes of q.
+    start = metrics.limited.start
+    start = choose(radius > 0, diagonal.of_sizes(start, _variable_sizes(state, own)), start)
+    return replace(metrics, limited=limited.cleared(replace(metrics.limited, start=start), radius))
 
 
 def snapped(task: Task, state: State, weights: Vector | None) -> Vector:

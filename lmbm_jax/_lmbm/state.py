@@ -34,7 +34,7 @@ class Bundle(eqx.Module):
     square: Scalar  # ξ_mᵀξ_m
     aggregate: Vector  # ξ̃
     locality: Scalar  # β̃
-    rejected: Vector  # ξ_k, from the trial point of the last null step
+    rejected: Vector  # ξ_k, from the last trial point. It counts only after a null step.
     rejected_locality: Scalar  # β_k
     null_steps: Count  # i_null
 

@@ -83,6 +83,14 @@ def of_entries(old: Diagonal, entries: Vector, v: Vector, quadratic: Scalar) -> 
     return choose(jnp.isfinite(totals[0] + totals[1] + new.scale), new, old)
 
 
+def of_sizes(old: Diagonal, sizes: Vector) -> Diagonal:
+    """The start matrix whose H goes with the squares of these sizes, until new pairs change it."""
+    unit = ratio(1.0, vector.norm(sizes))
+    shares = each(lambda size: jnp.square(unit * size), sizes)
+    new = of_entries(old, shares, shares, old.scale)
+    return replace(new, step_total=old.step_total, change_total=old.change_total)
+
+
 def update(
     old: Diagonal,
     pair: tuple[Vector, Vector],

@@ -95,7 +95,7 @@ def direction(metric: Limited, query: Query, options: Options) -> tuple[Limited,
     slope, length, plain = vector.dots((aggregate, d), (d, d), (aggregate, scaled))
 
     # Lemma 1 needs (18) in the SR1 metric of the kept pairs, but some were tested in a BFGS one.
-    # So D may be indefinite. A direction that does not descend clears the memory, and leaves ϑH.
+    # So D may be indefinite. A direction that does not descend clears the memory, and leaves D₀.
     is_broken = query.is_needed & ~((slope < 0) & jnp.isfinite(slope + length))
     is_flat = -slope < options.correction * metric.start.scale * plain
     is_corrected = ~is_broken & (is_flat | (metric.is_corrected & (query.null_steps > 1)))  # i_CN
@@ -103,7 +103,8 @@ def direction(metric: Limited, query: Query, options: Options) -> tuple[Limited,
     def amend(old: tuple[Vector, Scalar, Scalar, Scalar]) -> tuple[Vector, Scalar, Scalar, Scalar]:
         d, scale = old[0], old[3]
         scale = jnp.where(scale > 0, scale, ratio(FIRST_STEP * query.size, vector.norm(scaled)))
-        share = jnp.where(is_broken, scale, options.correction * scale)
+        start_scale = scale if metric.pairs is None else jnp.where(is_null, metric.sr1.scale, scale)
+        share = jnp.where(is_broken, start_scale, options.correction * scale)
         d = each(lambda d, v: jnp.where(is_broken, 0, d) - share * v, d, scaled)  # (6)
         slope, length = vector.dots((aggregate, d), (d, d))
         return d, slope, length, scale
@@ -174,7 +175,9 @@ def update(metric: Limited, step: Step, learns: Flag, epsilon: float) -> Limited
     s, new = step.step, restrict(free, step.subgradient)
     u = restrict(free, vector.subtract(step.subgradient, step.query.subgradient))
     absolute = each(jnp.abs, s), each(jnp.abs, u)
-    curvature, change_square, along, terms = vector.dots((s, u), (u, u), (s, new), absolute)
+    curvature, change_square, along, terms = vector.dots_in_one_pass(
+        (s, u), (u, u), (s, new), absolute
+    )
     positive = learns & bfgs.is_positive(curvature, terms, epsilon) & (change_square > 0)
     definite = positive & sr1.is_definite(curvature, step.step_size, step.direction.slope)
 
@@ -188,6 +191,7 @@ def update(metric: Limited, step: Step, learns: Flag, epsilon: float) -> Limited
         is_first = step.query.null_steps == 0
         # With ϑ itself, the update by the last pair would divide by uᵀ(ϑHu − s) = 0.
         scale = jnp.maximum(_unit_scale(metric.start, step.query), 2 * metric.start.scale)
+        scale = jnp.where(learns, scale, metric.start.scale)
         start = replace(metric.start, scale=jnp.where(is_first, scale, metric.sr1.scale))
         return sr1.update(pairs, start, old, column, definite, is_first, aggregate)
 

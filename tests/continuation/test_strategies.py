@@ -312,8 +312,8 @@ def test_an_accuracy_that_rounding_forbids_does_not_pass():
 def test_the_gap_includes_the_barrier_and_what_the_shares_miss_at_nested_kinks():
     barrier = {"own__parameters__barrier": 0.5, "own__parameters__reach": 100}
     assert found_by_test(1, 0, task=BOUNDED, **barrier).gap == pytest.approx(1 + 6 * 0.5)
-    nested = found_by_test(0.1, 0, value=0.7, seen__shares__weight=[1, 0, 0])
-    assert_allclose(nested.shares, [0.06, 0.03 + 0.1, 0.01 + 0.1])
+    nested = found_by_test(0.1, 0, value=0.7)
+    assert_allclose(nested.shares, np.array([0.06, 0.03, 0.01]) + 0.2 / 3)
 
 
 def test_a_subproblem_is_rejected_if_it_is_not_finite_or_ends_far_above_the_best_point():

@@ -35,7 +35,7 @@ class Shadow:
         matrix = update(self._start(step, update), self.serving)
         if aggregate @ matrix @ aggregate <= 0:
             self.events["no descent"] += 1
-            self.kept, self.keep_correcting, matrix = [], False, start
+            self.kept, self.keep_correcting, matrix = [], False, self._start(step, update)
 
         least = self.setting.options.correction * start
         self.keep_correcting &= is_null

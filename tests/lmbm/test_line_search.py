@@ -129,7 +129,7 @@ def test_no_extra_interpolation_unless_f_rose_and_the_metric_asks_for_it(search)
 
 def test_many_extra_interpolations_leave_room_for_a_null_step(search, dtype):
     x, one = (jnp.ones(1, dtype),), jnp.ones((), dtype)
-    query = Query(x, x, x, one, jnp.int32(1), one, one, None, jnp.bool_(True))
+    query = Query(x, x, x, one, jnp.int32(1), one, one, one, None, jnp.bool_(True))
     metric, options = limited.init(x, 1, False, False, False), Options(extra_interpolations=10**12)
     many = limited.direction(metric, query, options)[1].conditions.interpolations
     outcome, _, found = search(wall, follows_null_step=True, conditions__interpolations=many)

@@ -88,6 +88,7 @@ def test_a_failed_search_along_zero_is_a_success_only_without_a_free_slope():
 
 def test_a_restart_goes_back_to_the_best_point_and_keeps_only_the_diagonal():
     learned = {"products__used": True, "start__scale": 1, "start__steps": [0.5, 0.3, 0.2]}
+    learned |= {"radius": 1.0}  # so that the next restart has none
     state, own = decide(**{f"metrics__limited__{name}": each for name, each in learned.items()})
     metric = state.metrics.limited
     assert state.is_restart and (state.x[0] == 2).all() and (own.count, own.first_value) == (2, 1)
@@ -96,7 +97,7 @@ def test_a_restart_goes_back_to_the_best_point_and_keeps_only_the_diagonal():
 
 
 def test_every_other_restart_keeps_to_a_radius_in_which_f_changes_by_the_allowed_error():
-    radius = decide()[0].metrics.limited.radius
+    radius = decide(sizes__variation=100)[0].metrics.limited.radius
     assert radius == pytest.approx(1e-6 / 5 + 16 * EPSILON * 3**0.5, rel=1e-12, abs=0)
     assert decide(metrics__limited__radius=radius)[0].metrics.limited.radius == 0
 

@@ -110,6 +110,7 @@ def test_after_a_direction_that_does_not_descend_the_aggregation_uses_the_start_
         )
         after, direction = jax.device_get(replayed(spoiled, step.search))
         start = start_matrix(metric.start)
+        start *= metric.sr1.scale / metric.start.scale if follows_null_step else 1
         assert_close(direction.vector[0], -start @ old.aggregate[0], 1e-12)
         assert after.metrics.limited.products.used.sum() <= 1  # the new pair at most
 
@@ -206,7 +207,7 @@ def null_steps_with_lengths(name):
 
 @pytest.mark.parametrize("name", SETTINGS)
 def test_null_steps_meet_eq_4_with_the_locality_of_eq_9(name):
-    """The unit of length is a first step, and that of f is what ξ_m gains over such a step."""
+    """The unit of length is a first step. That of f is what ξ_m gains over it, within f's range."""
     options, epsilon = SETTINGS[name].options, SETTINGS[name].epsilon
     for step, length in null_steps_with_lengths(name):
         before, line, trial = step.before, step.line, step.trial
@@ -214,9 +215,13 @@ def test_null_steps_meet_eq_4_with_the_locality_of_eq_9(name):
         s, unit, t = trial.point[0] - x, FIRST_STEP * step.size, trial.step_size
         noise = epsilon * (4 * abs(before.best.value) + np.abs(x * own).sum() + abs(x @ own)) / 2
         error = abs(before.value - trial.value + s @ new)
-        weight = min(options.distance_weight, 1 if step.metric.radius > 0 else np.inf)
+        weight = 0 if step.metric.radius > 0 else options.distance_weight
+        sizes = before.sizes
+        spread = max(sizes.start_value - before.best.value, sizes.variation, sizes.sensitivity)
         distance = weight * (t * length / unit) ** options.distance_power
-        locality = max(error - noise, unit * np.linalg.norm(own) * distance)
+        locality = max(
+            error - noise, min(unit * np.linalg.norm(own), FIRST_STEP * spread) * distance
+        )
         rounding = 20 * epsilon * (np.abs(s * new).sum() + locality)
         if SETTINGS[name].bounded:  # The length comes from the dense method.
             rounding += 2 * tolerance(name) * locality * (locality > error - noise)
@@ -256,15 +261,17 @@ def test_lemma_3_and_theta(name):
 
 @pytest.mark.parametrize("name", UNBOUNDED)
 def test_q_is_the_aggregate_times_the_size_of_x_plus_the_locality(name):
-    """Eq. (8), with both lengths in the learned units of the variables."""
+    """Eq. (8), with no size below the geometric mean in the learned units of the variables."""
     for step in searches(name):
         state, start = step.after, step.after.metrics.limited.start
         root = np.sqrt(textbook.diagonal(start.steps[0], start.changes[0], is_invariant=True))
-        size = np.linalg.norm(np.maximum(np.abs(state.x[0]), step.restarts.start[0]) / root)
+        sizes = np.maximum(np.abs(state.x[0]), step.restarts.start[0])
+        mean = np.exp(np.log((sizes / root)[sizes > 0]).mean())
         if step.kind == Kind.NULL:
-            slope = np.linalg.norm(root * state.bundle.subgradient[0])
-            size = max(size, step.decided.sizes.variation / slope)
-        expected = np.linalg.norm(root * state.bundle.aggregate[0]) * size + state.bundle.locality
+            slope = root @ np.abs(state.bundle.subgradient[0])
+            mean = max(mean, step.decided.sizes.variation / slope)
+        expected = np.abs(state.bundle.aggregate[0]) @ np.maximum(sizes, mean * root)
+        expected += state.bundle.locality
         assert step.stationarity == pytest.approx(expected, rel=1e-5)
 
 

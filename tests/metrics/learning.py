@@ -34,7 +34,7 @@ def learn(metric, s, old, new, steps=0, free=None):
 
     def query(gradient):
         at = (gradient,)
-        return Query(at, at, at, gradient @ gradient, jnp.int32(0), one, one, None, yes)
+        return Query(at, at, at, gradient @ gradient, jnp.int32(0), one, one, one, None, yes)
 
     step = Step(
         kind=jnp.int32(Kind.SERIOUS),
