@@ -66,7 +66,9 @@ def is_lost_in_rounding(task: Task, sizes: Sizes, value: Value, error: Scalar) -
         10 * noise(task, value, sizes.sensitivity), task.tol * _reference(sizes, value)
     )
     # Terms as large as f was at the start may cancel at its minimum, where no slope shows them.
-    cancelled = jnp.minimum(task.epsilon * decrease(sizes, value), task.tol)
+    # A far start would make any f look like that, so rounding above 1 does not count.
+    cancelled = task.epsilon * decrease(sizes, value)
+    cancelled = jnp.where(cancelled <= 1, jnp.minimum(cancelled, task.tol), 0)
     return jnp.maximum(size, error) <= jnp.maximum(jnp.where(size <= 2 * error, lost, 0), cancelled)
 
 

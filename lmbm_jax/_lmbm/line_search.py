@@ -215,7 +215,9 @@ def _measure(
     is_hidden |= (slope < 0) & (gain <= 0) & (jnp.maximum(-gain, by_slopes) < slack)
     gain = jnp.where(is_hidden, by_slopes, gain)
 
-    error, power = jnp.abs(gain + along), line.options.distance_power
+    # At a far point, the linearization error is a small difference of large numbers.
+    error = jnp.abs(gain + along) + jnp.finfo(t.dtype).eps * (jnp.abs(gain) + jnp.abs(along))
+    power = line.options.distance_power
     distance = line.conditions.distance * jnp.where(t > 0, t, 1) ** (2 if power == 2 else power)
     locality = jnp.maximum(error - noise, distance)  # (9)
     gain = jnp.where(is_finite, gain, -jnp.inf)

@@ -95,11 +95,13 @@ def test_a_fit_in_a_box_against_linprog(run, smoothing, seed, start):
 
 
 @pytest.mark.parametrize("x0", [0, -1, 2, 0.5])
-def test_a_linear_objective_ends_in_a_corner_and_an_ignored_variable_stays(run, x0):
+def test_a_linear_objective_ends_in_a_corner_and_an_ignored_variable_stays(run, way, x0):
     cost = np.array([1, -2, 1e-2, -30, 0, 0])
     solution = run(x0, -1, 2, (np.zeros((ROWS, SIZE)), np.zeros(ROWS), cost))
     assert solution.success and solution.nfev < 300
-    np.testing.assert_allclose(solution.x, [-1, 2, -1, 2, x0, x0], atol=1e-9)
+    np.testing.assert_allclose(solution.x[:4], [-1, 2, -1, 2], atol=1e-9)
+    if way["metric"] != "newton" or -1 < x0 < 2:  # A barrier cannot start on a bound.
+        np.testing.assert_allclose(solution.x[4:], x0, atol=1e-9)
 
 
 def test_equal_bounds_on_every_variable(run):

@@ -307,9 +307,11 @@ def test_aggregate_is_the_best_convex_combination(name):
         if np.linalg.eigvalsh(shadow.matrix)[0] > 0:
             slopes = vectors @ shadow.matrix @ aggregate + localities
             here = aggregate @ shadow.matrix @ aggregate + new.locality
-            assert slopes.min() >= here - tolerance(name) * gram.max()
+            # The asymmetry of the dense Gram matrix shows its own rounding.
+            allowed = tolerance(name) * gram.max() + 10 * np.abs(gram - gram.T).max()
+            assert slopes.min() >= here - allowed
             error = step.after.report.remaining - (here + new.locality)  # φ(λ)
-            assert abs(error) <= tolerance(name) * gram.max()
+            assert abs(error) <= allowed
             checked += 1
     assert checked > 10
 
