@@ -27,5 +27,5 @@ nav:
   - With JAX: [derivatives.md, batches.md, devices.md, optax.md]
   - scipy.md
   - imaging.md
-  - How it works: [stages.md, method.md, benchmarks.md, development.md]
+  - How it works: [method.md, continuation.md, benchmarks.md, development.md]
   - reference.md

@@ -78,7 +78,7 @@ def count() -> None:
         x = jnp.zeros(SIZE)
         text = compiled(partial(run, fused), x, x, np.int32(9))[0].as_text()
         parts, bodies = computations(text), re.findall(r"body=(%[\w.-]+)", text)
-        # With smoothing, the Bundle engine's loop comes second.
+        # The loop of steps is the one that writes a pair.
         step = next(body for body in bodies if any(map(_writes_a_pair, parts[body])))
         counts = tally(parts, step) + Counter(predicates=1)
         row(solver, *(counts[name] for name in names))
