@@ -1,7 +1,7 @@
 """Small problems in raw units, to be solved as black boxes.
 
-The method for black boxes was developed on `PRACTICE`. `HELD_BACK` was written at the same time, and first
-run when the method was nearly done; `iris_softmax` then showed a fault, which was fixed.
+The method for black boxes was developed on `PRACTICE`. `HELD_BACK` was written at the same time,
+and first run when the method was nearly done; `iris_softmax` then showed a fault.
 
 Data: the diabetes, wine, iris and Linnerud sets as scikit-learn ships them; Brownlee's stack loss,
 Longley's and Grunfeld's series, and Engel's budgets, as statsmodels ships them.

@@ -43,7 +43,7 @@ def solve(
     """Minimize f(x, *args), which may have kinks, by the limited memory bundle method.
 
     It works under `jax.jit` and `jax.vmap`, and `x` and `fun` of the result can be differentiated
-    with respect to `args`, `bounds`, the bounds of `constraints`, and what the functions close over.
+    with respect to `args`, `bounds`, those of `constraints`, and what the functions close over.
 
     Args:
         f: A function that JAX can trace, and that returns a real scalar.
