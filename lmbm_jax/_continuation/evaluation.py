@@ -67,7 +67,7 @@ def evaluate(f: Smoothable, task: Task, state: State, own: Continuation) -> Eval
         return Shares(*(jnp.nan_to_num(_by_parameter(part, mu.size, jnp.sum)) for part in parts))
 
     nothing, best, sensitivity = (
-        Shares(*[jnp.zeros_like(mu)] * 2),
+        Shares(*[jnp.zeros_like(mu)] * 3),
         state.best,
         0 * state.sizes.length,
     )

@@ -63,7 +63,7 @@ def _after_steps(
     was_newton, is_stagnant = states.is_newton(task, state), state.stall.is_stagnant
     sizes = replace(state.sizes, sensitivity=seen.sensitivity)
     distances = jnp.maximum(own.distances, seen.distances)
-    growth = ratio(distances, own.distances, 1.0)
+    sites = seen.shares.weight, ratio(distances, own.distances, 1.0)
     state, own = replace(state, sizes=sizes), replace(own, distances=distances)
 
     plain = _without_barrier(task, state, own)
@@ -77,7 +77,7 @@ def _after_steps(
     reduces = (is_over & (found.gap > found.aim / 2) & ~found.passes) | found.is_rejected
     estimate = termination.estimate(state, own, found, is_over, switches & is_newton)
     estimate = choose(seen.is_complete, replace(estimate, passes=passes), own.estimate)
-    following, restarts = parameters.following(task, state, own, found, growth, reduces, is_newton)
+    following, restarts = parameters.following(task, state, own, found, sites, reduces, is_newton)
 
     has_stalled = (estimate.futile >= metric_choice.FUTILE) | (is_stagnant & ~reduces)
     has_stalled = is_over & (has_stalled | found.is_rounding) & seen.is_complete

@@ -19,6 +19,8 @@ from lmbm_jax._task import Task
 REDUCTION = 4
 # A subproblem is easy if it takes up to so many quasi-Newton steps, or one Newton step.
 EASY_STEPS = 14
+# Smoothing may raise each site by this share of the gap, however little the site adds to it.
+HARMLESS = 1e-2
 
 
 def following(
@@ -26,13 +28,13 @@ def following(
     state: State,
     own: Continuation,
     found: Test,
-    growth: PerSite,
+    sites: tuple[PerSite, PerSite],
     reduces: Flag,
     is_newton: Flag,
 ) -> tuple[Continuation, Flag]:
     """The continuation on the next subproblem, and whether the oracle is another.
 
-    `growth` is the factor by which each site's distance from its kinks has grown.
+    `sites` has each site's weight, and the factor by which its distance from its kinks has grown.
     """
     old, gap, was_newton = own.parameters, found.gap, states.is_newton(task, state)
     is_easy = state.steps <= jnp.where(was_newton, 1, EASY_STEPS)
@@ -40,8 +42,10 @@ def following(
     factor = jnp.where(reduces, jnp.clip(ratio(2 * gap, found.aim, jnp.inf), 2, most), 1)
     mu, weight = _levelled(task, state, own, found, factor)
 
-    # A site that the first steps have taken far from its kinks gets a μ to match.
-    larger = jnp.maximum(mu, jnp.where(old.level == FIRST_LEVEL, growth, 0) * mu)
+    # A μ that is far smaller than the gap calls for would hold x on kinks that it should leave,
+    # as on constraints that the start satisfies.
+    larger = jnp.maximum(mu, ratio(HARMLESS * gap / factor, sites[0]))
+    larger = jnp.maximum(larger, jnp.where(old.level == FIRST_LEVEL, sites[1], 0) * mu)
     mu = jnp.where(reduces | jnp.any(larger > REDUCTION * mu), larger, mu)
     factor = jnp.where(found.is_rejected, REDUCTION**2, factor)
     mu = jnp.where(found.is_rejected, old.mu / factor, mu)
@@ -52,7 +56,7 @@ def following(
     new = Parameters(mu, old.barrier, old.reach, old.level / factor)
     if (of_bounds := states.barrier_of(task, old)) is not None:
         # Before any step, all that f varies by may be left to gain.
-        gain = jnp.where(state.iterations > 0, state.report.gain, state.sizes.variation)
+        gain = jnp.where(state.steps > 0, state.report.gain, state.sizes.variation)
         error = jnp.maximum(jnp.maximum(gap, aim), gain)
         first = ratio(error / 2, barrier.count(of_bounds.box, state.x))
         reach = barrier.reach(of_bounds.box, state.x, state.sizes.length)

@@ -36,7 +36,7 @@ class Smoothable(Protocol):
         """f itself, a subgradient, and each site's distance from its kinks."""
         ...
 
-    def shares(self, x: Vector, mu: PerSite) -> tuple[PerSite, PerSite]:
+    def shares(self, x: Vector, mu: PerSite) -> tuple[PerSite, PerSite, PerSite]:
         """The fields of `Shares`."""
         ...
 
@@ -54,10 +54,11 @@ class Traits(NamedTuple):
 
 
 class Shares(NamedTuple):
-    """What each site adds to two sums."""
+    """What each site adds to three sums."""
 
     gap: PerSite  # to the duality gap
     bias: PerSite  # to μ·∂f_μ/∂μ
+    weight: PerSite  # to the slope of f, if that is fixed. Otherwise it is 0.
 
 
 class Parameters(eqx.Module):

@@ -21,6 +21,7 @@ _STEP = 0.25
 class Shares(NamedTuple):
     gap: Float[Array, " sites"]
     bias: Float[Array, " sites"]  # μ·∂f_μ/∂μ
+    weight: Float[Array, " sites"]  # Σ|∂f/∂result|, or 0 for a nested site, where it is not fixed
 
 
 @jax.custom_vjp
@@ -31,7 +32,8 @@ def _tapped(value: Array, tap: Shares, gap: Array, bias: Array) -> Array:
 
 def _sums(saved: tuple[Shares, Array, Array], slope: Array) -> tuple[Any, ...]:
     tap, gap, bias = saved
-    shares = Shares(jnp.sum(jnp.abs(slope) * gap), jnp.sum(slope * bias))
+    weight = jnp.abs(slope)
+    shares = Shares(jnp.sum(weight * gap), jnp.sum(slope * bias), jnp.sum(weight))
     return slope, Shares(*(each.astype(tap.gap.dtype) for each in shares)), None, None
 
 

@@ -150,10 +150,13 @@ class Program:
 
     def shares(self, x: Sequence[Any], data: Sequence[Any], mus: Float[Array, " sites"]) -> Shares:
         """Return what each site of the smoothed objective adds to the duality gap at x."""
-        zeros = Shares(*[jnp.zeros_like(mus)] * 2)
+        zeros = Shares(*[jnp.zeros_like(mus)] * 3)
         if self._reading is None:
             return zeros
-        return jax.grad(lambda taps: self._run(x, data, mus=mus, taps=taps)[0][0])(zeros)
+        shares = jax.grad(lambda taps: self._run(x, data, mus=mus, taps=taps)[0][0])(zeros)
+        plan = self._reading[1]
+        is_nested = jnp.array([node in plan.nested for node in plan.sites], bool)
+        return shares._replace(weight=jnp.where(is_nested, 0, shares.weight))
 
     @functools.cached_property
     def pins(self) -> "list[pins.Pin]":

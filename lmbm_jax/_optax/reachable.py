@@ -59,7 +59,7 @@ class Reachable(Objective):
     def smoothed(self, x: Vector, mu: PerSite) -> tuple[Value, Vector]:
         return super().smoothed(self.nearest(x), mu)
 
-    def shares(self, x: Vector, mu: PerSite) -> tuple[PerSite, PerSite]:
+    def shares(self, x: Vector, mu: PerSite) -> tuple[PerSite, PerSite, PerSite]:
         return super().shares(self.nearest(x), mu)
 
     def curvature(self, x: Vector, mu: PerSite | None) -> Operator:

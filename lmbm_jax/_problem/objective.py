@@ -98,7 +98,7 @@ class Objective(eqx.Module):
         """Return f_μ and its gradient. If `mu` is shorter than the number of sites, it repeats."""
         return self._smoothed(x, mu, primal_dual=False)
 
-    def shares(self, x: Vector, mu: PerSite) -> tuple[PerSite, PerSite]:
+    def shares(self, x: Vector, mu: PerSite) -> tuple[PerSite, PerSite, PerSite]:
         return self.program.shares(self.layout.unpack(x), self.data, self._for_sites(mu))
 
     def pinned(self, x: Vector, radii: PerSite) -> Vector:

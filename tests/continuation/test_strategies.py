@@ -55,7 +55,7 @@ def made(task, **changes):
     own = changed(continuations.init(task, state), **usual | of_own)
     one, no, shares = jnp.ones(()), jnp.bool_(False), jnp.array([0.6, 0.3, 0.1])
     found = termination.Test(one, shares, one, one, 1e-6 * one, *[no] * 6)
-    sites = Shares(shares, jnp.zeros(3))
+    sites = Shares(shares, jnp.zeros(3), jnp.ones(3))
     parts = one, state.x, own.distances, state.best, 0 * one, sites, ~no, state.evaluations + 3
     return state, own, changed(found, **of_found), changed(Evaluation(*parts), **of_seen)
 
@@ -113,11 +113,11 @@ def test_the_first_metric(traits, settings, least_slope, is_newton):
 # The next subproblem
 
 
-def following(task=AUTO, reduces=True, is_newton=None, growth=1.0, **changes):
+def following(task=AUTO, reduces=True, is_newton=None, weights=0.0, growth=1.0, **changes):
     state, own, found, _ = made(task, **changes)
     is_newton = state.metrics.is_newton if is_newton is None else jnp.bool_(is_newton)
-    growth = jnp.ones(3) * np.asarray(growth)
-    return parameters.following(task, state, own, found, growth, jnp.bool_(reduces), is_newton)
+    sites = jnp.ones(3) * np.asarray(weights), jnp.ones(3) * np.asarray(growth)
+    return parameters.following(task, state, own, found, sites, jnp.bool_(reduces), is_newton)
 
 
 def test_the_largest_share_falls_fourfold_and_the_others_only_to_meet_it():
@@ -147,6 +147,11 @@ def test_an_unfinished_subproblem_goes_on_with_a_later_deadline():
 )
 def test_the_cut_is_larger_after_an_easy_subproblem(changes, factor):
     assert following(**changes)[0].parameters.mu[0] == pytest.approx(1 / factor)
+
+
+def test_mu_is_no_smaller_than_is_harmless():
+    """Smoothing a site of weight 1e-3 may cost a hundredth of the next gap, which is 1/4."""
+    assert_allclose(following(weights=[1, 1, 1e-3])[0].parameters.mu, [0.25, 0.5, 2.5])
 
 
 def test_only_the_first_mu_follows_a_distance_that_has_grown():
