@@ -240,7 +240,7 @@ def _next_step_size(line: Line, t: Scalar, lower: End, upper: End, trials: Count
 def _interpolate(lower: End, upper: End, width: Scalar) -> Scalar:
     """The share of the bracket at which the slope is 0, if it rises evenly over some stretch.
 
-    The stretch is the widest that fits both ends. That is exact for a parabola and for a V.
+    The stretch is the widest that fits both ends. That is exact for a parabola and for |t − c|.
     """
     rise = upper.slope - lower.slope
     excess = lower.gain - jnp.where(jnp.isfinite(upper.gain), upper.gain, 0) - lower.slope * width

@@ -9,6 +9,7 @@ import pytest
 
 import lmbm_jax
 from lmbm_jax import Status
+from lmbm_jax._metrics import limited
 from tests.objectives import CENTRE, SIZE, START, bowl, shape
 
 # The default, and f as written in both quasi-Newton metrics.
@@ -123,12 +124,14 @@ def test_a_loose_tol_is_met_and_saves_work(run):
     assert loose.nfev < tight.nfev
 
 
-def test_a_warm_start_is_kept(run):
+def test_a_warm_start_is_kept(run, way):
     cold = run(squares=0.1)
     for budget in (5, 30, 20_000):
         warm = run(cold.x, {"max_evaluations": budget}, squares=0.1)
         assert warm.fun <= cold.fun
-    assert warm.success and warm.nfev <= cold.nfev
+    # On f as written, limited memory must stagnate before null steps prove the minimum.
+    must_stagnate = way == {"smoothing": False, "metric": "limited"}
+    assert warm.success and warm.nfev <= cold.nfev + must_stagnate * 3 * limited.STALL_LIMIT
 
 
 def test_kinks_and_the_estimated_error(run, dtype, smoothing):

@@ -71,9 +71,11 @@ def test_a_run_cut_short_keeps_its_budget_and_a_feasible_point(budget):
 
     def fun(x):
         calls.append(x)
-        return distance(x)
+        return distance(x)[0]
 
-    result = minimize(optimize.LinearConstraint(np.ones(3), ub=1), fun, options={"maxfun": budget})
+    # With `jac=True`, SciPy's own cache would hide a second call at the same point.
+    rule = optimize.LinearConstraint(np.ones(3), ub=1)
+    result = minimize(rule, fun, lambda x: distance(x)[1], options={"maxfun": budget})
     assert result.status is Status.MAX_EVALUATIONS and len(calls) == result.nfev <= budget
     assert result.x.sum() <= 1 + 1e-5 and result.fun <= distance(np.zeros(3))[0]
 
