@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from lmbm_jax._bounds import barrier
 from lmbm_jax._continuation import state as states
 from lmbm_jax._continuation.state import Continuation, Estimate, PerSite, Shares, Traits
-from lmbm_jax._continuation.subproblem import CANCELLATION
+from lmbm_jax._continuation.subproblem import CANCELLATION, LEAST_WINDOW
 from lmbm_jax._linalg.vector import Flag, Scalar, ratio
 from lmbm_jax._lmbm import accuracy
 from lmbm_jax._lmbm.state import Sizes, State
@@ -56,8 +56,9 @@ def test(
     )
     error = gap + decrement + hidden
 
-    # Where Newton steps cost little, a small minimum is told from 0 for as long as possible.
-    zero = task.tol if task.strategy.is_small else accuracy.ZERO
+    # Where Newton steps cost little, a small minimum is told from 0 while subproblems end quickly.
+    is_quick = (state.steps < LEAST_WINDOW) | (not traits.has_kinks)
+    zero = jnp.where(is_quick & task.strategy.is_small, task.tol, accuracy.ZERO)
     aim = jnp.clip(2 * hidden, AIM * accuracy.allowed(task, sizes, lowest, zero), allowed)
     aim = jnp.where(is_newton, aim, allowed)
     is_solved = decrement <= wanted(gap, jnp.maximum(aim, hidden), is_newton)

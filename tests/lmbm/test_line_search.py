@@ -105,9 +105,11 @@ def test_thresholds_are_scaled_by_theta(search, shortening):
 
 def test_locality_is_the_larger_of_error_and_distance(search):
     assert search(vee(0.4, 3), max_trials=1)[2].last.locality == pytest.approx(1.6)
-    assert search(lambda y: (3, 1), max_trials=1)[2].last.locality == 2  # not convex
+    assert search(lambda y: (3, 1), max_trials=1)[2].last.locality == pytest.approx(2)  # not convex
     assert search(wall, first_step=0.5)[2].last.locality == 0.5 * 0.5**2
-    assert search(lambda y: (3, 1), max_trials=1, tolerances__noise=0.25)[2].last.locality == 1.75
+    assert search(lambda y: (3, 1), max_trials=1, tolerances__noise=0.25)[
+        2
+    ].last.locality == pytest.approx(1.75)
 
 
 def test_null_step_at_the_first_trial(search):

@@ -24,7 +24,7 @@ def decide(task=LIMITED, count=1, fruitless=0, gain=0.5, passes=False, **changes
 def outcome(*arguments, **changes):
     state, _ = decide(*arguments, **changes)
     assert (state.phase == Phase.EXACT_STEPS) == (state.status == Status.RUNNING)
-    return Status(state.status)
+    return Status(int(state.status))
 
 
 def test_the_first_evaluation_gives_the_sizes_and_the_steps_begin():
