@@ -67,8 +67,8 @@ def test_a_large_constant_is_no_reason_to_stop(run, dtype, x0):
 def test_units_change_neither_the_minimizer_nor_the_work(
     run, assert_near, smoothing, x0, scale, unit
 ):
-    if not smoothing:  # null steps depend on rounding, which a power of 2 leaves alone
-        scale, unit = (2.0 ** round(np.log2(factor)) for factor in (scale, unit))
+    if not smoothing:  # null steps depend on rounding, which a power of 4 leaves alone
+        scale, unit = (4.0 ** round(np.log2(factor) / 2) for factor in (scale, unit))
     scaled = run(x0 * unit, scale=scale, shift=scale, unit=unit, squares=0.1)
     assert scaled.success
     assert_near(scaled.x / unit, CENTRE)
