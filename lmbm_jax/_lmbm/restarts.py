@@ -145,8 +145,7 @@ def stationarity(task: Task, state: State, own: Restarts) -> Scalar:
 
 def _residual(task: Task, state: State, own: Restarts) -> Scalar:
     """Σ|ξ̃ᵢ|rᵢ, which bounds what ξ̃ can gain if each variable moves by its size rᵢ."""
-    aggregate = state.bundle.aggregate
-    aggregate = boxes.restrict(boxes.unblocked(_box(task), state.x, aggregate), aggregate)
+    aggregate = _unblocked(task, state.x, state.bundle.aggregate)
     return dot(each(jnp.abs, aggregate), _variable_sizes(state, own))
 
 
@@ -211,7 +210,9 @@ def decide(
         passes &= bundle.square > 0
 
     # A search along 0 has failed: f is no lower on either side of x, or bounds hold all variables.
-    has_slope = vector.total(lambda g: jnp.any(g != 0), _unblocked(task, state))
+    has_slope = vector.total(
+        lambda g: jnp.any(g != 0), _unblocked(task, state.x, bundle.subgradient)
+    )
     is_level = (report.kind == Kind.FAILED) & (report.desired_decrease == 0) & ~has_slope
     is_finite = jnp.isfinite(state.value)
     invalid = accuracy.start_status(state.best.value, state.norm, is_finite | ~is_unmeasured)
@@ -247,9 +248,8 @@ def decide(
     return state, Restarts(count, fruitless, value, own.start, jnp.bool_(False)), weights
 
 
-def _unblocked(task: Task, state: State) -> Vector:
-    subgradient = state.bundle.subgradient
-    return boxes.restrict(boxes.unblocked(_box(task), state.x, subgradient), subgradient)
+def _unblocked(task: Task, x: Vector, subgradient: Vector) -> Vector:
+    return boxes.restrict(boxes.unblocked(_box(task), x, subgradient), subgradient)
 
 
 def started(task: Task, state: State, now: Flag) -> Metrics:

@@ -165,10 +165,6 @@ def budget(task: Task, penalty: Penalty) -> Count:
     return task.max_evaluations - penalty.evaluations - RESERVE
 
 
-def task_of(task: Task, penalty: Penalty) -> Task:
-    return replace(task, max_evaluations=budget(task, penalty))
-
-
 def tolerances(setting: Setting, penalty: Penalty) -> Tolerances:
     return sizing.tolerances(penalty.sizes, setting.limits, penalty.absolute_tol, setting.task)
 
