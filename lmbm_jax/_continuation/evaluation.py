@@ -50,18 +50,18 @@ class Evaluation(NamedTuple):
     least: Value | None = None  # No value of f is below this.
 
 
-def evaluate(f: Smoothable, task: Task, state: State, own: Continuation) -> Evaluation:
+def evaluate(
+    f: Smoothable, task: Task, state: State, own: Continuation, is_pending: Flag
+) -> Evaluation:
     """An outer iteration evaluates f at a second point, f at x, and the duality gap at x.
 
-    Without kinks it needs only f at x, which the steps have given unless there are bounds.
+    Without kinks it needs only f at x, which the steps have given unless there are bounds. If the
+    first μ of a warm start `is_pending`, it needs only the gradient of f_μ, and evaluates nothing.
     """
     mu, left = own.parameters.mu, task.max_evaluations - state.evaluations
     is_outer, is_probe = state.phase == Phase.CONTINUATION, state.phase == Phase.PROBE
-    is_smoothed = is_outer & (f.sites > 0)
-    is_known = is_outer & (not f.sites and task.box is None)
-    if own.warm is not None:  # The gradient of f_μ is all that the choice of the first μ needs.
-        is_smoothed &= ~own.warm.is_pending
-        is_known |= is_outer & own.warm.is_pending
+    is_smoothed = is_outer & (f.sites > 0) & ~is_pending
+    is_known = is_outer & (is_pending | (not f.sites and task.box is None))
     has_gap = is_smoothed & (left >= 3)
     first = jnp.where(is_probe | (is_smoothed & (left >= 2)), 0, 1).astype(jnp.int32)
     last = jnp.where(is_probe | is_known, 1, 2).astype(jnp.int32)

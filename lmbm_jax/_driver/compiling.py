@@ -1,9 +1,10 @@
 """`jax.jit` for the programs that Python calls itself, whose compiling is what a user waits for."""
 
 import contextlib
+import enum
 import functools
 from collections.abc import Callable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import jax
@@ -11,40 +12,57 @@ import numpy as np
 
 from lmbm_jax._jaxpr.upgrades import without_flags
 
-# Together these halve the time to compile for a CPU. They would slow loops over long vectors,
-# so they are for light programs, which have none.
-_QUICK = {"xla_backend_optimization_level": 1, "xla_cpu_use_fusion_emitters": False}
+
+class Effort(enum.IntEnum):
+    """How far a program for a CPU is optimized. Below `FULL`, it is LLVM's level.
+
+    Those levels also use XLA's older code generator, which compiles in half the time.
+    """
+
+    NONE = 0  # for scalars
+    LOW = 1  # for short vectors, since loops get no vector instructions
+    MEDIUM = 2  # for long vectors that are seldom read
+    FULL = 3
 
 
-def jit(function: Callable[..., Any], is_light: bool, donated: int | None = None) -> Any:
-    """What it compiles is let go with the result. A light one cannot be part of another program."""
-    own = without_flags()(function)
-    options = _quick_options() if is_light else None
+def jit(
+    function: Callable[..., Any], effort: Effort = Effort.FULL, donated: int | None = None
+) -> Any:
+    """What it compiles is let go with the result. Only with `FULL` can it be part of a program."""
+    own, options = without_flags()(function), _options(effort)
     return jax.jit(own, compiler_options=options, donate_argnums=() if donated is None else donated)
 
 
 @contextlib.contextmanager
-def meanwhile() -> Iterator[Callable[..., Future[Any]]]:
+def meanwhile() -> Iterator[Callable[..., Any]]:
     """Gives a way to compile for later calls on other threads, since tracing leaves a core idle.
 
-    It takes a jitted function and its arguments. The later call reports any error.
+    It takes a jitted function and its arguments, and returns the shapes of the result. The later
+    call reports any error.
     """
     with ThreadPoolExecutor(2) as pool:
-        yield lambda jitted, *arguments: pool.submit(jitted.lower(*arguments).compile)
+
+        def submit(jitted: Any, *arguments: Any) -> Any:
+            lowered = jitted.lower(*arguments)
+            pool.submit(lowered.compile)
+            return lowered.out_info
+
+        yield submit
 
 
 @functools.cache
-def _quick_options() -> dict[str, Any] | None:
+def _options(effort: Effort) -> dict[str, Any] | None:
     """Return those that this release of XLA knows."""
-    if jax.default_backend() != "cpu":
+    if effort is Effort.FULL or jax.default_backend() != "cpu":
         return None
-    nothing = jax.jit(lambda x: x).lower(np.float32(0))
+    wanted = {"xla_backend_optimization_level": int(effort), "xla_cpu_use_fusion_emitters": False}
+    return {name: value for name, value in wanted.items() if _is_known(name, value)}
 
-    def is_known(name: str) -> bool:
-        try:
-            nothing.compile({name: _QUICK[name]})
-        except jax.errors.JaxRuntimeError:
-            return False
-        return True
 
-    return {name: value for name, value in _QUICK.items() if is_known(name)}
+@functools.cache
+def _is_known(name: str, value: Any) -> bool:
+    try:
+        jax.jit(lambda x: x).lower(np.float32(0)).compile({name: value})
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True

@@ -47,9 +47,9 @@ class _Compiled:
     def __init__(self, objective: Objective, in_place: bool) -> None:
         is_light = structures.breadth(objective.program, objective.layout) <= DENSE
         self.kernels = HostKernels(is_light, objective.layout.size <= DENSE, in_place)
-        self.traced = compiling.jit(loops.traced, is_light=False)
-        self.by_turns = compiling.jit(loops.traced_by_turns, is_light=False)
-        self.begin, self.stop = (compiling.jit(each, False) for each in (_constrained, stop))
+        self.traced = compiling.jit(loops.traced)
+        self.by_turns = compiling.jit(loops.traced_by_turns)
+        self.begin, self.stop = compiling.jit(_constrained), compiling.jit(stop)
 
 
 _compiled: Recent[tuple[Program, bool], _Compiled] = Recent(CAPACITY)

@@ -7,6 +7,7 @@ from typing import Any
 import jax
 
 from lmbm_jax._driver import compiling
+from lmbm_jax._driver.compiling import Effort
 
 Function = Callable[..., Any]
 
@@ -22,6 +23,10 @@ class Kernels:
         """Compile a function that does not depend on f, and is traced once for each shape."""
         return _nested(function)
 
+    def scalar(self, function: Function) -> Function:
+        """Do as `shared`, for a function that runs between the steps and mostly computes scalars."""
+        return self.shared(function)
+
 
 class HostKernels(Kernels):
     """Called from Python, so that a run compiles only what it needs.
@@ -31,18 +36,23 @@ class HostKernels(Kernels):
     """
 
     def __init__(self, is_light: bool, is_short: bool, in_place: bool) -> None:
-        self._is_light, self._is_short, self._in_place = is_light, is_short, in_place
+        self._effort = Effort.LOW if is_light else Effort.FULL
+        self._is_short, self._in_place = is_short, in_place
         self._compiled: dict[Function, Function] = {}
         self.is_new = True
 
     def own(self, function: Function, donated: int | None = None) -> Function:
         if function not in self._compiled:
             donated = donated if self._in_place else None
-            self._compiled[function] = compiling.jit(function, self._is_light, donated)
+            self._compiled[function] = compiling.jit(function, self._effort, donated)
         return self._compiled[function]
 
     def shared(self, function: Function, donated: int | None = None) -> Function:
-        return _shared(function, self._is_short, donated if self._in_place else None)
+        effort = Effort.LOW if self._is_short else Effort.FULL
+        return _shared(function, effort, donated if self._in_place else None)
+
+    def scalar(self, function: Function) -> Function:
+        return _shared(function, Effort.NONE if self._is_short else Effort.MEDIUM)
 
 
 class OpaqueKernels(HostKernels):

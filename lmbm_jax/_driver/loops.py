@@ -6,6 +6,7 @@ Each ends with the run, or once that has made `limit` evaluations or more.
 import contextlib
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax
@@ -106,27 +107,17 @@ def _rows(state: Any) -> Any:
     return state.allocated().metrics.pairs
 
 
-class _Submitted(Exception):
-    """An action has handed its first kernel to the compiler, and has nothing more to do."""
-
-
 class _Ahead(Kernels):
-    """Compiles the first kernel of an action that depends on f, and runs nothing."""
+    """Hands each kernel of an action to the compiler, and gives the shapes of its result."""
 
     def __init__(self, kernels: Kernels, submit: Callable[..., Any]) -> None:
         self._kernels, self._submit = kernels, submit
 
     def own(self, function: Callable[..., Any], donated: int | None = None) -> Callable[..., Any]:
-        def submit(*arguments: Any) -> None:
-            self._submit(self._kernels.own(function, donated), *arguments)
-            raise _Submitted
+        return partial(self._submit, self._kernels.own(function, donated))
 
-        return submit
-
-    def shared(
-        self, function: Callable[..., Any], donated: int | None = None
-    ) -> Callable[..., Any]:
-        return self._kernels.shared(function, donated)
+    def scalar(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        return partial(self._submit, self._kernels.scalar(function))
 
 
 @contextlib.contextmanager
@@ -151,6 +142,5 @@ def _compiling_ahead(context: Context, run: Run, limit: Any) -> Any:
                     if action.uses_pairs
                     else run.with_pairs(None)
                 )
-                with contextlib.suppress(_Submitted):
-                    action.apply(given, limit)
+                action.apply(given, limit)
         yield

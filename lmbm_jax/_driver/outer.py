@@ -5,6 +5,7 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 
 from lmbm_jax._continuation import evaluation, outer, polishing, verification
 from lmbm_jax._continuation.evaluation import Evaluation
@@ -49,8 +50,9 @@ def traits_of(objective: Objective) -> Traits:
 def continuation(kernels: Kernels, objective: Objective, task: Task, run: Run, price: Any) -> Run:
     """Take the start, the probe, or an outer iteration of the continuation."""
     bare = replace(run, history=None)
-    seen = kernels.own(_evaluate)(objective, task, bare)
-    new = kernels.shared(_decide)(_Known(traits_of(objective)), task, bare, seen, price)
+    is_pending = np.False_ if run.warm is None else run.warm.is_pending
+    seen = kernels.own(_evaluate)(objective, task, bare.with_warm(None), is_pending)
+    new = kernels.scalar(_decide)(_Known(traits_of(objective)), task, bare, seen, price)
     return _with_row(kernels, objective, task, run, new)
 
 
@@ -64,9 +66,10 @@ def _projected(task: Task, run: Run) -> Run:
     )
 
 
-def _evaluate(objective: Objective, task: Task, run: Run) -> Evaluation:
+def _evaluate(objective: Objective, task: Task, run: Run, is_pending: Flag) -> Evaluation:
     assert run.continuation is not None
-    return evaluation.evaluate(objective, task, _projected(task, run).state, run.continuation)
+    state = _projected(task, run).state
+    return evaluation.evaluate(objective, task, state, run.continuation, is_pending)
 
 
 def _decide(known: _Known, task: Task, run: Run, seen: Evaluation, price: Count) -> Run:
@@ -84,9 +87,9 @@ def search(
     # Any other factorization takes fewer products than conjugate gradients would.
     if not has_factors or isinstance(structure.preconditioner, Dense):
         price = structure.price if has_factors else None
-        found = kernels.own(_search)(objective, task, bare, price)
+        found = kernels.own(_search)(objective, task, bare.with_warm(None), price)
     known = _Known(traits_of(objective), has_factors)
-    new = kernels.shared(_after_search)(known, task, bare, found)
+    new = kernels.scalar(_after_search)(known, task, bare, found)
     return _with_row(kernels, objective, task, run, new)
 
 
@@ -104,8 +107,8 @@ def _after_search(known: _Known, task: Task, run: Run, found: Any) -> Run:
 
 
 def polish(kernels: Kernels, objective: Objective, task: Task, run: Run) -> Run:
-    new = kernels.own(_polish)(objective, task, replace(run, history=None))
-    return _with_row(kernels, objective, task, run, new)
+    new = kernels.own(_polish)(objective, task, replace(run, history=None).with_warm(None))
+    return _with_row(kernels, objective, task, run, new.with_warm(run.warm))
 
 
 def _polish(objective: Objective, task: Task, run: Run) -> Run:
@@ -116,7 +119,7 @@ def _polish(objective: Objective, task: Task, run: Run) -> Run:
 
 def restart(kernels: Kernels, objective: Objective, task: Task, run: Run) -> Run:
     """Begin, stop or restart the steps on f as written."""
-    return replace(kernels.shared(_restart)(task, replace(run, history=None)), history=run.history)
+    return replace(kernels.scalar(_restart)(task, replace(run, history=None)), history=run.history)
 
 
 def _restart(task: Task, run: Run) -> Run:

@@ -111,7 +111,8 @@ def _steps(context: Context, is_smoothed: bool, has_quasi_newton: bool, has_newt
         steps = Steps(is_smoothed, traits, has_quasi_newton, preconditioner)
         if not has_newton and (until := context.in_python(run, limit)) is not None:
             return take_steps(steps, context.objective, task, run, until, kernels)
-        return kernels.own(take_steps, donated=3)(steps, context.objective, task, run, limit)
+        parts = steps, context.objective, task, run.with_warm(None), limit
+        return kernels.own(take_steps, donated=3)(*parts).with_warm(run.warm)
 
     metric = (
         "limited" in task.strategy.smoothed if is_smoothed else task.strategy.exact == "limited"

@@ -11,7 +11,7 @@ from jaxtyping import DTypeLike
 from lmbm_jax._bounds import box as boxes
 from lmbm_jax._bounds import penalty as box_penalty
 from lmbm_jax._continuation import state as continuations
-from lmbm_jax._continuation.state import Continuation
+from lmbm_jax._continuation.state import Continuation, Resumption
 from lmbm_jax._driver.history import History
 from lmbm_jax._linalg import vector
 from lmbm_jax._linalg.vector import Flag, Vector
@@ -87,6 +87,15 @@ class Run(eqx.Module):
 
     def with_pairs(self, pairs: Pairs | None) -> "Run":
         return replace(self, state=self.state.with_pairs(pairs))
+
+    @property
+    def warm(self) -> Resumption | None:
+        return self.continuation and self.continuation.warm
+
+    def with_warm(self, warm: Resumption | None) -> "Run":
+        """What does not read the state of a warm start goes without, and so compiles only once."""
+        own = self.continuation
+        return replace(self, continuation=own and replace(own, warm=warm))
 
     def iterate(self, task: Task) -> Best:
         """Return the iterate and the oracle's value there without a penalty for bounds, or the

@@ -19,7 +19,7 @@ from jaxtyping import Array, Float
 
 from lmbm_jax._jaxpr.equations import CALLS, Listing, bind, bodies, unpack
 from lmbm_jax._jaxpr.replay import in_context, opened
-from lmbm_jax._linalg.vector import matmul
+from lmbm_jax._linalg.precision import matmul
 from lmbm_jax._strategy import SMALL
 
 # The most columns of a Jacobian. Each costs about one evaluation, and its memory.

@@ -108,6 +108,8 @@ class Interpreter(NamedTuple):
     def _written(self, node: Node, inputs: list[Any]) -> Any:
         if node in self.plan.masks.shielded:
             return missing.shield(node, node.function, node.function, node.inputs, inputs)
+        if node.name == "dot_general" and node.equation is not None:
+            return replay.dot_general(node.equation, inputs)
         return node.function(*inputs)
 
     def _smoothed(self, node: Node, rule: Rule, *operands: Array) -> Any:

@@ -5,10 +5,12 @@ from functools import partial
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import lax
 from jax.extend import core, source_info_util
 
 from lmbm_jax._jaxpr.equations import CALLS, CHECKPOINTS, Listing, bind, scan_layout, unpack
+from lmbm_jax._linalg.precision import at_highest
 
 Body = Callable[..., Any]
 Apply = Callable[..., Any]  # takes an equation, then its inputs
@@ -51,6 +53,20 @@ def checkpoint(params: dict[str, Any], body: Body, inputs: Sequence[Any]) -> Any
     prevent_cse = params["prevent_cse"]
     prevent_cse = any(prevent_cse) if isinstance(prevent_cse, tuple) else prevent_cse
     return jax.checkpoint(body, prevent_cse=prevent_cse, policy=params["policy"])(*inputs)
+
+
+def dot_general(equation: core.JaxprEqn, inputs: Sequence[Any]) -> Any:
+    """Take a product that asks for the highest precision in the quickest way that gives it."""
+    if equation.params["precision"] != (lax.Precision.HIGHEST,) * 2:
+        return bind(equation, *inputs)
+
+    def product(precision: lax.Precision) -> Any:
+        params = equation.params | {"precision": (precision,) * 2}
+        return bind(equation.replace(params=params), *inputs)
+
+    (summed, _), (batch, _) = equation.params["dimension_numbers"]
+    has_vector = sum(jnp.ndim(each) == len(summed) + len(batch) for each in inputs) == 1
+    return at_highest(product, has_vector)
 
 
 def cond(params: dict[str, Any], branches: Sequence[Body], inputs: Sequence[Any]) -> Any:

@@ -12,7 +12,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from lmbm_jax._linalg import cyclic
-from lmbm_jax._linalg.vector import matmul
+from lmbm_jax._linalg.precision import matmul
 
 Band = Float[Array, "n width"]
 Column = Float[Array, " n"]

@@ -97,6 +97,17 @@ def repeat_once(flag: Flag, change: Callable[[Tree], Tree], value: Tree) -> Tree
     return while_loop(lambda carry: carry[0], body, (any_in_batch(flag), value))[1]
 
 
+def after(value: Array, earlier: Any) -> Array:
+    """Return the value as it is, but seemingly dependent on the real scalars in a tree.
+
+    XLA overwrites an array in place only if the data flow shows that all who read it are done.
+    Otherwise it copies the array.
+    """
+    leaves = jax.tree.leaves(earlier)
+    scalars = [each for each in leaves if not each.ndim and jnp.issubdtype(each.dtype, jnp.floating)]
+    return jnp.where(sum(scalars) > jnp.inf, jnp.zeros_like(value), value)
+
+
 def while_loop(goes_on: Callable[[Tree], Flag], body: Callable[[Tree], Tree], value: Tree) -> Tree:
     """`lax.while_loop`, or a loop in Python while nothing is traced."""
     while not any(map(_is_traced, jax.tree.leaves(value))):

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int32
 
-from lmbm_jax._linalg.vector import matmul
+from lmbm_jax._linalg.precision import matmul
 
 Blocks = Float[Array, "count size size"]
 Column = Float[Array, " n"]

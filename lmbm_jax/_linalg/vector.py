@@ -16,6 +16,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from lmbm_jax._linalg.precision import matmul
+
 Vector = tuple[Float[Array, "..."], ...]
 Rows = tuple[Float[Array, "slots ..."], ...]
 Scalar = Float[Array, ""]
@@ -23,10 +25,11 @@ Flag = Bool[Array, ""]
 
 # The most terms that are added one by one. A longer sum would gather rounding errors.
 _LONGEST_SUM = 1024
-# The sum of so few rows joins the kernel that uses it.
-FEW_ROWS = 3
-# On a GPU, float32 products are otherwise rounded to ten bits.
-matmul = functools.partial(jnp.matmul, precision=lax.Precision.HIGHEST)
+# A long sum first adds up the rows of each such tile. A CPU does that with vector instructions,
+# since it unrolls a loop over so few rows.
+_TILE = 8, 128
+# Products with so few rows join the kernels beside them. More are quicker as a matrix product.
+FEW_ROWS = 6
 
 
 def each(function: Callable[..., Array], *vectors: tuple[Array, ...]) -> Vector:
@@ -43,27 +46,19 @@ def _is_plain(block: Array) -> bool:
 
 
 def dot(left: Vector, right: Vector) -> Scalar:
+    if size(left) <= _LONGEST_SUM:
+        return dots((left, right))[0]
     return total(lambda a, b: matmul(a, b) if _is_plain(a) else jnp.sum(a * b), left, right)
 
 
 def dots(*pairs: tuple[Vector, Vector]) -> list[Scalar]:
-    """Several products. Those of short vectors share one kernel, which compiles and runs sooner."""
-    return (
-        dots_in_one_pass(*pairs) if size(pairs[0][0]) <= _LONGEST_SUM else [dot(*p) for p in pairs]
-    )
-
-
-def dots_in_one_pass(*pairs: tuple[Vector, Vector]) -> list[Scalar]:
-    """Their factors are computed on the way, and never stored."""
+    """Return several products from one pass. Their factors are computed on the way, not stored."""
 
     def of_block(at: int) -> Sequence[Array]:
         terms = [left[at] * right[at] for left, right in pairs]
         if terms[0].ndim != 1 or jax.typeof(terms[0]).sharding.mesh.size > 1:
             return list(map(jnp.sum, terms))
-        if (count := terms[0].size) > _LONGEST_SUM:
-            width = 1 << (count.bit_length() // 2)
-            terms = _row_sums([jnp.pad(t, (0, -count % width)).reshape(-1, width) for t in terms])
-        return _row_sums(terms)
+        return _flat_sums(terms)
 
     blocks = map(of_block, range(len(pairs[0][0])))
     return [functools.reduce(operator.add, parts) for parts in zip(*blocks, strict=True)]
@@ -71,12 +66,26 @@ def dots_in_one_pass(*pairs: tuple[Vector, Vector]) -> list[Scalar]:
 
 def sums(*vectors: Vector) -> list[Scalar]:
     """Return the sum of the entries of each vector."""
-    return dots_in_one_pass(*((v, each(jnp.ones_like, v)) for v in vectors))
+    return dots(*((v, each(jnp.ones_like, v)) for v in vectors))
 
 
-def _row_sums(terms: Sequence[Array]) -> Sequence[Array]:
+def _flat_sums(terms: Sequence[Array]) -> Sequence[Array]:
+    """Long arrays are summed tile by tile, as in pairwise summation."""
+    if (count := terms[0].size) <= _LONGEST_SUM:
+        return _sums_along(terms, 0)
+    whole = count - count % math.prod(_TILE)
+    tiles = [term[:whole].reshape(-1, *_TILE) for term in terms]
+    found = each(jnp.sum, _sums_along(tiles, 1))
+    if whole == count:
+        return found
+    return each(jnp.add, found, _sums_along([term[whole:] for term in terms], 0))
+
+
+def _sums_along(terms: Sequence[Array], axis: int) -> tuple[Array, ...]:
+    if len(terms) == 1:  # XLA gives several sums one kernel, but a single sum three.
+        return (jnp.maximum(*_sums_along([*terms, *terms], axis)),)
     zeros = tuple(np.zeros((), term.dtype) for term in terms)
-    return lax.reduce(tuple(terms), zeros, lambda a, b: each(lax.add, a, b), (terms[0].ndim - 1,))
+    return lax.reduce(tuple(terms), zeros, lambda a, b: each(lax.add, a, b), (axis,))
 
 
 def norm(vector: Vector) -> Scalar:
@@ -101,6 +110,8 @@ def zeros_like(vector: Vector) -> Vector:
 
 def project(rows: Rows, vector: Vector) -> Float[Array, " slots"]:
     """Return the product of each row with the vector."""
+    if len(rows[0]) <= FEW_ROWS:
+        return jnp.stack(dots(*((row, vector) for row in zip(*rows, strict=True))))
 
     def product(matrix: Array, block: Array) -> Array:
         if _is_plain(block):

@@ -13,7 +13,7 @@ from jaxtyping import Array
 
 from lmbm_jax._bounds.box import Box, restrict
 from lmbm_jax._linalg import vector
-from lmbm_jax._linalg.branching import choose, repeat_once, when
+from lmbm_jax._linalg.branching import after, choose, repeat_once, when
 from lmbm_jax._linalg.vector import Scalar, Vector, dot, each, ratio
 from lmbm_jax._lmbm import accuracy, line_search
 from lmbm_jax._lmbm.aggregation import minimize_on_simplex
@@ -65,8 +65,14 @@ def find_direction(
     bundle, query = state.bundle, _query(subproblem, state)
     updated, direction = metrics.direction(state.metrics, subproblem.choice, query, task)
     is_zero = (bundle.square == 0) & (direction.slope == 0)
-    d = repeat_once(is_zero, lambda _: _probe(state.x, query.size), direction.vector)
-    d = each(lambda d: jnp.where(state.is_restart | ~jnp.isfinite(d), 0, d), d)
+    is_void = state.is_restart | ~jnp.isfinite(direction.slope)
+
+    def replaced(d: Vector) -> Vector:
+        d = vector.select(is_zero, _probe(state.x, query.size), d)
+        return each(lambda d: jnp.where(state.is_restart | ~jnp.isfinite(d), 0, d), d)
+
+    d = repeat_once(is_zero | is_void, replaced, direction.vector)
+    direction = direction._replace(vector=d)
     desired, is_watchdog = 2 * bundle.locality - direction.slope, jnp.bool_(False)  # (7)
     if subproblem.watchdog is not None:
         is_definite = updated.damping <= newton.ROUNDING * task.epsilon
@@ -87,8 +93,9 @@ def find_direction(
         max_trials=subproblem.budget - _corrections(direction),
         options=task.options,
         bend=direction.arc and direction.arc.bend,
+        spare=bundle.rejected,
     )
-    return updated.with_pairs(None), direction._replace(vector=d), line
+    return updated.with_pairs(None), direction, line
 
 
 def _corrections(direction: Direction) -> Count | int:
@@ -165,15 +172,7 @@ def conclude(
     reported = jnp.where(state.is_restart, jnp.inf, desired)
     parts = old.aggregate, old.locality, reported
     aggregate, locality, remaining = repeat_once(is_null, aggregated, parts)
-    bundle = Bundle(
-        subgradient=vector.select(moves, new, old.subgradient),
-        square=jnp.where(moves, trial.square, old.square),
-        aggregate=vector.select(is_null, aggregate, new),
-        locality=jnp.where(is_null, locality, 0),
-        rejected=new,
-        rejected_locality=trial.locality,
-        null_steps=jnp.where(is_null, old.null_steps + 1, 0),
-    )
+    aggregate, locality = vector.select(is_null, aggregate, new), jnp.where(is_null, locality, 0)
     taken = Step(
         kind=kind,
         query=_query(subproblem, state),
@@ -183,13 +182,23 @@ def conclude(
         length=jnp.where(is_serious | is_null, trial.length, 0),
         subgradient=new,
         square=trial.square,
-        aggregate=bundle.aggregate,
-        locality=bundle.locality,
+        aggregate=aggregate,
+        locality=locality,
         desired_decrease=desired,
         steps=state.steps,
         is_taken=search.trials > 0,
     )
-    x = vector.select(is_serious, trial.point, state.x)
+    updated = metrics.update(state.metrics, subproblem.choice, taken, task)
+    x = vector.select(after(is_serious, updated), trial.point, state.x)
+    bundle = Bundle(
+        subgradient=vector.select(after(moves, updated), new, old.subgradient),
+        square=jnp.where(moves, trial.square, old.square),
+        aggregate=aggregate,
+        locality=locality,
+        rejected=new,
+        rejected_locality=trial.locality,
+        null_steps=jnp.where(is_null, old.null_steps + 1, 0),
+    )
     report = Report(kind, trial.length, trial.gain, reported, remaining)
     return replace(
         state,
@@ -197,7 +206,7 @@ def conclude(
         norm=vector.norm(x),
         value=jnp.where(moves, trial.value, jnp.where(state.is_restart, jnp.inf, state.value)),
         bundle=bundle,
-        metrics=metrics.update(state.metrics, subproblem.choice, taken, task),
+        metrics=updated,
         is_restart=jnp.bool_(False),
         report=report,
         stall=_stall(state, subproblem.tolerances, direction, report, search.trials),
@@ -223,7 +232,7 @@ def _multipliers(
     def row(index: Count) -> Array:
         v = each(lambda *blocks: lax.select_n(index, *blocks), *three)
         image = metrics.apply(state.metrics, subproblem.choice, v, is_sr1, task)
-        return jnp.stack(vector.dots_in_one_pass(*((image, other) for other in three)))
+        return jnp.stack(vector.dots(*((image, other) for other in three)))
 
     gram = lax.map(row, jnp.arange(3, dtype=jnp.int32))
     weights = minimize_on_simplex((gram + gram.T) / 2, localities)

@@ -63,6 +63,7 @@ class Line(eqx.Module):
     max_trials: Count
     options: Options = eqx.field(static=True)
     bend: Vector | None = None  # With it, the search follows the arc x + td + t² · bend.
+    spare: Vector | None = None  # It is no longer needed, so its memory may hold the subgradients.
 
 
 class End(NamedTuple):
@@ -117,7 +118,7 @@ def begin(line: Line) -> Search:
         trials=jnp.int32(0),
         lower=End(zero, zero, line.slope),
         upper=End(zero + jnp.inf, zero, zero),
-        last=Trial(zero, zeros, line.value, zeros, zero, zero, zero, zero),
+        last=Trial(zero, zeros, line.value, line.spare or zeros, zero, zero, zero, zero),
     )
 
 
@@ -136,6 +137,8 @@ def ask(line: Line, step_size: Scalar) -> Vector:
 def tell(line: Line, search: Search, point: Vector, value: Value, subgradient: Vector) -> Search:
     """Steps 1 to 5, given the oracle's answer at the point that was asked for."""
     options, asked, (noise, _, negligible) = line.options, line.conditions, line.tolerances
+    # This selection also has XLA store the subgradient, rather than compute it again for its sums.
+    subgradient = vector.select(jnp.isfinite(value), subgradient, search.last.subgradient)
     trial, slope, error = _measure(line, search.step_size, point, value, subgradient)
     t, gain, trials = trial.step_size, trial.gain, search.trials + 1
     desired, fall, theta = line.desired_decrease, -line.slope, asked.shortening

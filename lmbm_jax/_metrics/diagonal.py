@@ -132,7 +132,6 @@ def update(
         step_total=totals[0],
         change_total=totals[1],
     )
-    # The selection keeps the roots out of the product's kernel, where they are slow.
-    scaled = each(lambda h, u: jnp.where(is_used, h * u, 0), new.entries(), change)
-    scale = ratio(curvature, dot(change, scaled))  # (14)
+    (square,) = vector.dots((change, each(jnp.multiply, new.entries(), change)))
+    scale = ratio(curvature, jnp.where(is_used, square, 0))  # (14)
     return replace(new, scale=jnp.where(scale > 0, scale, old.scale))

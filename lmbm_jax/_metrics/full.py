@@ -9,7 +9,8 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from lmbm_jax._linalg.vector import Flag, Scalar, Vector, matmul, ratio
+from lmbm_jax._linalg.precision import matmul
+from lmbm_jax._linalg.vector import Flag, Scalar, Vector, ratio
 from lmbm_jax._metrics.interface import NEAR, WOLFE, Conditions, Direction, Query, Step
 from lmbm_jax._status import Kind
 

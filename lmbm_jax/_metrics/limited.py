@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from lmbm_jax._bounds import box as boxes
 from lmbm_jax._bounds.box import restrict
 from lmbm_jax._linalg import vector
-from lmbm_jax._linalg.branching import choose, repeat_once, when
+from lmbm_jax._linalg.branching import after, choose, repeat_once, when
 from lmbm_jax._linalg.vector import Flag, Scalar, Vector, dot, each, ratio
 from lmbm_jax._metrics import bfgs, diagonal, sr1
 from lmbm_jax._metrics import pairs as memory
@@ -53,11 +53,13 @@ def init(x: Vector, capacity: int, grows: bool, has_bounds: bool, has_radius: bo
     )
 
 
-def apply(metric: Limited, v: Vector, is_sr1: Flag, on_steps: Coefficients | None = None) -> Vector:
-    """Dv without the correction. `on_steps` is Sᵀv, if that is known and D is a BFGS matrix."""
+def apply(
+    metric: Limited, v: Vector, is_sr1: Flag, on_steps: Coefficients | None = None, sign: int = 1
+) -> Vector:
+    """±Dv without the correction. `on_steps` is Sᵀv, if that is known and D is a BFGS matrix."""
     pairs, products, start = metric.pairs, metric.products, metric.start
     if pairs is None:
-        return start.apply(v)
+        return each(lambda v: sign * v, start.apply(v))
     start = replace(start, scale=jnp.where(is_sr1, metric.sr1.scale, start.scale))
 
     def of_sr1() -> Coefficients:
@@ -70,7 +72,8 @@ def apply(metric: Limited, v: Vector, is_sr1: Flag, on_steps: Coefficients | Non
         first = jnp.where(is_sr1, p, bfgs.on_changes(products, projection))
         rest = start.apply(vector.subtract(v, passes.combine(first, pairs.changes)))
         second = bfgs.on_steps(products, first, passes.project(pairs.changes, rest))
-        return each(jnp.add, rest, passes.combine(jnp.where(is_sr1, p, second), pairs.steps))
+        along_steps = passes.combine(sign * jnp.where(is_sr1, p, second), pairs.steps)
+        return each(lambda a, b: a + sign * b, along_steps, rest)
 
     return memory.reading(products, multiply)
 
@@ -90,7 +93,7 @@ def direction(metric: Limited, query: Query, options: Options) -> tuple[Limited,
         share = metric.start.scale * _holding_share(query, descent)
         free = boxes.free_variables(box, query.x, steepest, share)
     aggregate = restrict(free, query.aggregate)
-    d = restrict(free, each(jnp.negative, apply(metric, aggregate, is_null, metric.projection)))
+    d = restrict(free, apply(metric, aggregate, is_null, metric.projection, sign=-1))
     scaled = each(jnp.multiply, metric.start.entries(), aggregate)
     slope, length, plain = vector.dots((aggregate, d), (d, d), (aggregate, scaled))
 
@@ -102,6 +105,7 @@ def direction(metric: Limited, query: Query, options: Options) -> tuple[Limited,
 
     def amend(old: tuple[Vector, Scalar, Scalar, Scalar]) -> tuple[Vector, Scalar, Scalar, Scalar]:
         d, scale = old[0], old[3]
+        scaled = each(lambda h, v: after(h, scale) * v, metric.start.entries(), aggregate)
         scale = jnp.where(scale > 0, scale, ratio(FIRST_STEP * query.size, vector.norm(scaled)))
         start_scale = scale if metric.pairs is None else jnp.where(is_null, metric.sr1.scale, scale)
         share = jnp.where(is_broken, start_scale, options.correction * scale)
@@ -175,33 +179,34 @@ def update(metric: Limited, step: Step, learns: Flag, epsilon: float) -> Limited
     s, new = step.step, restrict(free, step.subgradient)
     u = restrict(free, vector.subtract(step.subgradient, step.query.subgradient))
     absolute = each(jnp.abs, s), each(jnp.abs, u)
-    curvature, change_square, along, terms = vector.dots_in_one_pass(
+    curvature, change_square, along, terms = vector.dots(
         (s, u), (u, u), (s, new), absolute
     )
     positive = learns & bfgs.is_positive(curvature, terms, epsilon) & (change_square > 0)
     definite = positive & sr1.is_definite(curvature, step.step_size, step.direction.slope)
 
     column, projection = _projections(metric, pairs, step, (curvature, along), u)
-    # The slot seems to depend on all that read the pairs, so XLA writes in place and afterwards.
-    slot = jnp.where(jnp.sum(column) + step.locality > jnp.inf, 0, products.spare)
+    slot = after(products.spare, (jnp.sum(column), step.locality))
     pairs = memory.write(pairs, slot, s, u, step.is_taken)
+
+    is_used = after(is_serious & positive, step.locality)
+    squares = step.length**2, jnp.where(is_used, curvature, 0), change_square
+    subgradient = new, step.square if free is None else dot(new, new)
+    start = diagonal.update(metric.start, (s, u), squares, subgradient, free, step.steps)
 
     def after_null_step() -> tuple[Products, sr1.Matrices]:
         old, aggregate = (products, metric.sr1), restrict(free, step.aggregate)
         is_first = step.query.null_steps == 0
         # With ϑ itself, the update by the last pair would divide by uᵀ(ϑHu − s) = 0.
-        scale = jnp.maximum(_unit_scale(metric.start, step.query), 2 * metric.start.scale)
-        scale = jnp.where(learns, scale, metric.start.scale)
-        start = replace(metric.start, scale=jnp.where(is_first, scale, metric.sr1.scale))
-        return sr1.update(pairs, start, old, column, definite, is_first, aggregate)
+        scale = jnp.maximum(_unit_scale(start, step.query), 2 * start.scale)
+        scale = jnp.where(learns, scale, start.scale)
+        fixed = replace(start, scale=jnp.where(is_first, scale, metric.sr1.scale))
+        return sr1.update(pairs, fixed, old, column, definite, is_first, aggregate)
 
     otherwise = bfgs.update(products, column, positive, definite), metric.sr1
     products, matrices = when(is_null, after_null_step, otherwise)
     products = memory.forget(products, (step.kind == Kind.FAILED) | ~learns)
 
-    squares = step.length**2, jnp.where(is_serious & positive, curvature, 0), change_square
-    subgradient = new, step.square if free is None else dot(new, new)
-    start = diagonal.update(metric.start, (s, u), squares, subgradient, free, step.steps)
     # Where f shows no curvature, (14) says nothing, and ϑ follows the step that the search found.
     growth = jnp.where(is_serious & learns & ~positive, jnp.maximum(step.step_size, 1), 1)
     return replace(

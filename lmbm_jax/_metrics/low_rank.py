@@ -21,7 +21,8 @@ from jaxtyping import Array, Float, Int32
 
 from lmbm_jax._linalg import banded
 from lmbm_jax._linalg.conjugate import Operator, least_curvature
-from lmbm_jax._linalg.vector import Scalar, Vector, matmul, ratio
+from lmbm_jax._linalg.precision import matmul
+from lmbm_jax._linalg.vector import Scalar, Vector, ratio
 from lmbm_jax._metrics.preconditioners import (
     Banded,
     Completion,

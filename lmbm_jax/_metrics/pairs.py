@@ -72,7 +72,7 @@ def reading(products: Products, compute: Callable[[Passes], Result]) -> Result:
         return [tuple(block[slot] for block in rows) for slot in range(FEW_SLOTS)]
 
     def project(rows: Rows, v: Vector) -> Array:
-        some = jnp.stack(vector.dots_in_one_pass(*((row, v) for row in few(rows))))
+        some = jnp.stack(vector.dots(*((row, v) for row in few(rows))))
         return jnp.pad(some, (0, products.used.size - FEW_SLOTS))
 
     def combine(weights: Array, rows: Rows) -> Vector:

@@ -232,7 +232,7 @@ def _apart(image: Array, steps: dict[int, Step]) -> list[Array]:
     """Split three channels. A CPU is twice as fast on separate arrays as on a stack of them."""
     for axis in set(range(image.ndim)) - set(steps):
         if image.shape[axis] == 3:
-            return [jax.lax.slice_in_dim(image, i, i + 1, axis=axis) for i in range(3)]
+            return jnp.split(image, 3, axis)
     return [image]
 
 

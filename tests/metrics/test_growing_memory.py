@@ -20,7 +20,7 @@ from tests.metrics.learning import empty, learn, on_quadratic
 @pytest.mark.parametrize("size", [5, 1025, 5000])
 def test_products_in_one_pass(size):
     a, b, c = np.random.default_rng(0).normal(size=(3, size))
-    found = vector.dots_in_one_pass(((a, c), (b, c)), ((b, a), (b, b)))
+    found = vector.dots(((a, c), (b, c)), ((b, a), (b, b)))
     assert_allclose(found, [a @ b + c @ c, b @ b + a @ b], rtol=1e-11)
 
 
