@@ -147,6 +147,7 @@ def _after_solving(
         counters.updates + 1 < MAX_UPDATES
     )
     stays_augmented = found.tightens | (stays_augmented & is_status(seen.status, Status.CONVERGED))
+    stays_augmented &= ~old.is_optimal
     augments = setting.is_black_box & (needs_increase | (is_augmented & stays_augmented))
     counters = counters._replace(
         increases=counters.increases + needs_increase.astype(jnp.int32),
@@ -156,7 +157,7 @@ def _after_solving(
     gives_up = (counters.increases >= MAX_INCREASES) | (counters.stalled >= MAX_STALLS)
     gives_up |= found.has_stalled & ~needs_increase & ~lowers
     status = first_of(
-        (old.is_optimal | (found.is_optimal & ~found.tightens), Status.CONVERGED),
+        ((old.is_optimal | found.is_optimal) & ~found.tightens, Status.CONVERGED),
         (restores | found.tightens, Status.RUNNING),
         (is_unbounded, Status.UNBOUNDED),
         (gives_up, Status.STALLED),
@@ -196,8 +197,10 @@ def _after_solving(
 def _after_restoration(
     setting: Setting, penalty: Penalty, seen: Progress, is_feasible: Flag
 ) -> tuple[Penalty, Vector]:
-    is_proved = termination.penalties(setting, penalty, seen.values).sum() > 2 * seen.error
-    is_proved |= is_status(seen.status, Status.CONVERGED) & jnp.isinf(seen.error) & ~seen.is_limited
+    # A search without an estimate of its error must have converged, and to more than rounding.
+    is_minimum = is_status(seen.status, Status.CONVERGED) & ~seen.is_limited
+    error = jnp.where(is_minimum & jnp.isinf(seen.error), 0, seen.error)
+    is_proved = termination.penalties(setting, penalty, seen.values).sum() > 2 * error
     is_locally_infeasible = (penalty.is_locally_infeasible | is_proved) & ~is_feasible
     # Least squares converges slowly. Once most of the violation is gone, the ℓ1 penalty resumes.
     first = sizing.largest(penalty.terms.augmentation.widths) / states.LEAST_SQUARES_WIDTH

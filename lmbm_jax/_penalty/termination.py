@@ -100,7 +100,8 @@ def test(setting: Setting, penalty: Penalty, seen: Progress, sided_multipliers: 
     has_stalled = is_status(seen.status, Status.STALLED) | (has_converged & ~is_accurate)
     return Test(
         is_optimal=is_optimal,
-        tightens=is_optimal & is_loose & ~penalty.incumbent.is_optimal,
+        # Rounding can hide what an augmented Lagrangian gains there, so the exact penalty follows.
+        tightens=is_optimal & is_loose & (~penalty.incumbent.is_optimal | is_augmented),
         has_stalled=has_stalled & ~is_augmented,
         has_diverged=has_diverged,
         too_small=jnp.where(
