@@ -24,7 +24,7 @@ class Kernels:
         return _nested(function)
 
     def scalar(self, function: Function) -> Function:
-        """Do as `shared`, for a function that runs between the steps and mostly computes scalars."""
+        """Do as `shared`, for a function between the steps that mostly computes scalars."""
         return self.shared(function)
 
 

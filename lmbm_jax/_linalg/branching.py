@@ -104,7 +104,9 @@ def after(value: Array, earlier: Any) -> Array:
     Otherwise it copies the array.
     """
     leaves = jax.tree.leaves(earlier)
-    scalars = [each for each in leaves if not each.ndim and jnp.issubdtype(each.dtype, jnp.floating)]
+    scalars = [
+        each for each in leaves if not each.ndim and jnp.issubdtype(each.dtype, jnp.floating)
+    ]
     return jnp.where(sum(scalars) > jnp.inf, jnp.zeros_like(value), value)
 
 

@@ -18,9 +18,7 @@ ZERO = 1e-3
 
 def sensitivity(x: Vector, subgradient: Vector) -> Scalar:
     """Σ|ξᵢxᵢ| + |Σξᵢxᵢ|. Terms of one sign make a large sum, whose rounding nothing averages."""
-    total, signed = vector.dots(
-        (each(jnp.abs, x), each(jnp.abs, subgradient)), (x, subgradient)
-    )
+    total, signed = vector.dots((each(jnp.abs, x), each(jnp.abs, subgradient)), (x, subgradient))
     return jnp.where(jnp.isfinite(total), total + jnp.abs(signed), 0)
 
 

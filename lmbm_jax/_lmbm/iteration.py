@@ -8,7 +8,6 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array
 
 from lmbm_jax._bounds.box import Box, restrict
@@ -227,14 +226,7 @@ def _multipliers(
 ) -> tuple[Array, Scalar]:
     """Step 6: the λ that minimizes (10) in the metric that gave the direction, and the minimum."""
     three = tuple(restrict(direction.free, v) for v in three)
-    is_sr1 = state.bundle.null_steps > 0
-
-    def row(index: Count) -> Array:
-        v = each(lambda *blocks: lax.select_n(index, *blocks), *three)
-        image = metrics.apply(state.metrics, subproblem.choice, v, is_sr1, task)
-        return jnp.stack(vector.dots(*((image, other) for other in three)))
-
-    gram = lax.map(row, jnp.arange(3, dtype=jnp.int32))
+    gram = metrics.gram(state.metrics, subproblem.choice, three, state.bundle.null_steps > 0, task)
     weights = minimize_on_simplex((gram + gram.T) / 2, localities)
     weights = jnp.where(jnp.isfinite(jnp.sum(weights)), weights, jnp.eye(3, dtype=weights.dtype)[2])
     quadratic = jnp.sum(weights[:, None] * gram * weights[None])

@@ -5,6 +5,8 @@ slope in its own variable, so no step depends on the unit of any variable. That 
 length, and so no ϱ, γ or C. x is one flat block.
 """
 
+from collections.abc import Sequence
+
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -41,8 +43,9 @@ def largest_unit(decrease: Scalar, epsilon: float) -> Scalar:
     return jnp.sqrt(decrease) * epsilon**-0.75
 
 
-def apply(metric: Full, v: Vector) -> Vector:
-    return (matmul(metric.factor, matmul(v[0], metric.factor)),)
+def gram(metric: Full, vectors: Sequence[Vector]) -> Float[Array, "count count"]:
+    images = matmul(jnp.stack([v[0] for v in vectors]), metric.factor)
+    return matmul(images, images.T)
 
 
 def direction(metric: Full, query: Query) -> Direction:

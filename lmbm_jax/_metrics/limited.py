@@ -4,10 +4,15 @@ Without its pairs, this is the diagonal start matrix alone. Bounds are kept by t
 projection.
 """
 
+import itertools
+from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
+from jaxtyping import Array, Float
 
 from lmbm_jax._bounds import box as boxes
 from lmbm_jax._bounds.box import restrict
@@ -78,10 +83,42 @@ def apply(
     return memory.reading(products, multiply)
 
 
-def apply_last(metric: Limited, v: Vector, is_sr1: Flag, options: Options) -> Vector:
-    """Dv in the metric that gave the last direction, with its correction."""
-    share = jnp.where(metric.is_corrected, options.correction, 0).astype(v[0].dtype)
-    return each(lambda a, b: a + share * b, apply(metric, v, is_sr1), metric.start.apply(v))
+def gram(
+    metric: Limited, vectors: Sequence[Vector], is_sr1: Flag, options: Options
+) -> Float[Array, "count count"]:
+    """Return each vᵢᵀDvⱼ in the metric that gave the last direction, with its correction.
+
+    The compact forms give vᵀDv as (v − Up₁)ᵀD₀(v − Up₁) + p₁ᵀCp₁ for BFGS, and as vᵀD₀v − pᵀM⁻¹p
+    for SR1. So S and U are read once, where a product Dv reads each twice or more.
+    """
+    pairs, products, start = metric.pairs, metric.products, metric.start
+
+    def by_start(vectors: Sequence[Vector]) -> Array:
+        images = list(map(start.apply, vectors))
+        found = vector.dots(*itertools.product(images, vectors))
+        return jnp.stack(found).reshape(len(vectors), -1)
+
+    plain = by_start(vectors)
+    correction = jnp.where(metric.is_corrected, options.correction * plain, 0)
+    if pairs is None:
+        return plain + correction
+    on_steps = jnp.stack([vector.project(pairs.steps, v) for v in vectors])
+
+    def of_bfgs() -> Array:
+        first = jax.vmap(partial(bfgs.on_changes, products))(on_steps)
+        along = (vector.combine(weights, pairs.changes) for weights in first)
+        curvatures = jnp.where(products.used, memory.diagonal(products.mixed), 0)
+        rest = by_start(list(map(vector.subtract, vectors, along)))
+        return rest + jnp.sum(first[:, None] * (curvatures[None] * first)[None], 2)
+
+    def of_sr1() -> Array:
+        fixed = replace(start, scale=metric.sr1.scale)
+        right = jnp.stack([vector.project(pairs.changes, fixed.apply(v)) for v in vectors])
+        right = jnp.where(products.used[None], right - on_steps, 0)
+        p = jax.vmap(partial(sr1.coefficients, products, metric.sr1))(right)
+        return ratio(fixed.scale, start.scale) * plain - jnp.sum(right[:, None] * p[None], 2)
+
+    return when(is_sr1, of_sr1, when(~is_sr1, of_bfgs, plain)) + correction
 
 
 def direction(metric: Limited, query: Query, options: Options) -> tuple[Limited, Direction]:
@@ -179,9 +216,7 @@ def update(metric: Limited, step: Step, learns: Flag, epsilon: float) -> Limited
     s, new = step.step, restrict(free, step.subgradient)
     u = restrict(free, vector.subtract(step.subgradient, step.query.subgradient))
     absolute = each(jnp.abs, s), each(jnp.abs, u)
-    curvature, change_square, along, terms = vector.dots(
-        (s, u), (u, u), (s, new), absolute
-    )
+    curvature, change_square, along, terms = vector.dots((s, u), (u, u), (s, new), absolute)
     positive = learns & bfgs.is_positive(curvature, terms, epsilon) & (change_square > 0)
     definite = positive & sr1.is_definite(curvature, step.step_size, step.direction.slope)
 

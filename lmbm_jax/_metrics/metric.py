@@ -1,16 +1,17 @@
-"""The metrics of a run behind one interface: find a direction, apply D, and update.
+"""The metrics of a run behind one interface: find a direction, measure by D, and update.
 
 A run holds only the metrics that its strategy names. A Newton metric comes with a limited memory
 one, which may have no pairs. Its start matrix takes the diagonal of each Hessian, and it serves
 after a null step, which a new Hessian at the same x would not learn from.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
+from jaxtyping import Array, Float
 
 from lmbm_jax._bounds.barrier import Barrier
 from lmbm_jax._linalg.branching import when
@@ -118,13 +119,15 @@ def direction(
     return replace(metrics, limited=metric, damping=damping, regularization=regularization), found
 
 
-def apply(metrics: Metrics, choice: Choice, v: Vector, is_sr1: Flag, task: Task) -> Vector:
-    """Dv, for the D that gave the last direction. The diagonal of a Hessian stands for it."""
+def gram(
+    metrics: Metrics, choice: Choice, vectors: Sequence[Vector], is_sr1: Flag, task: Task
+) -> Float[Array, "count count"]:
+    """vᵢᵀDvⱼ, for the D that gave the last direction. The diagonal of a Hessian stands for it."""
     if choice.is_full:
         assert metrics.full is not None
-        return full.apply(metrics.full, v)
+        return full.gram(metrics.full, vectors)
     assert metrics.limited is not None
-    return limited.apply_last(metrics.limited, v, is_sr1, task.options)
+    return limited.gram(metrics.limited, vectors, is_sr1, task.options)
 
 
 def update(metrics: Metrics, choice: Choice, step: Step, task: Task) -> Metrics:

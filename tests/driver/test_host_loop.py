@@ -52,6 +52,13 @@ def test_each_kernel_is_compiled_once_and_only_when_needed(caplog):
     assert solution.success and solution.fun == pytest.approx(float(lasso(expected)), rel=1e-6)
 
 
+@pytest.mark.slow
+def test_a_warm_start_shares_all_that_depends_on_f_with_a_cold_one(caplog):
+    cold = lmbm_jax.solve(lasso, X0, max_evaluations=30)
+    warm = partial(lmbm_jax.solve, lasso, cold.x, max_evaluations=30, warm_start=cold)
+    assert not {"take_steps", "_evaluate", "_polish"} & set(compiled_by(warm, caplog)[1])
+
+
 @pytest.fixture
 def as_if_costly(monkeypatch):
     monkeypatch.setattr(driver, "COSTLY", 0)

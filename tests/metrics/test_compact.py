@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from lmbm_jax import Options
 from lmbm_jax._linalg import vector
 from lmbm_jax._metrics import bfgs, limited, sr1
 from lmbm_jax._metrics import pairs as memory
@@ -86,6 +87,22 @@ def test_compact_representations_equal_the_recursions(script, dtype):
         expected = textbook.sr1(SR1_SCALE * np.diag(ENTRIES), serving)
         assert_close(by_sr1, expected, tolerance)
         assert_close(reduction, SR1_SCALE * ENTRIES - np.diag(expected), tolerance)
+
+
+@pytest.mark.parametrize("is_corrected", [False, True])
+@pytest.mark.parametrize("is_sr1", [False, True])
+def test_the_gram_matrix_of_the_aggregation_is_that_of_the_recursions(is_sr1, is_corrected):
+    metric, pairs = empty(np.float64), list(curved_pairs(1, CAPACITY + 2))
+    for s, u in pairs:
+        metric = offer(metric, s, u, True, True, False)[0]
+    metric = changed(metric, start__scale=BFGS_SCALE, is_corrected=is_corrected)
+    recursion, scale = (textbook.sr1, SR1_SCALE) if is_sr1 else (textbook.bfgs, BFGS_SCALE)
+    matrix = recursion(scale * np.diag(ENTRIES), pairs[-CAPACITY:])
+    matrix += is_corrected * 0.25 * BFGS_SCALE * np.diag(ENTRIES)
+    three = np.random.default_rng(2).normal(size=(3, SIZE))
+    vectors, options = [(jnp.asarray(v),) for v in three], Options(correction=0.25)
+    found = limited.gram(metric, vectors, jnp.bool_(is_sr1), options)
+    assert_close(found, three @ matrix @ three.T, 1e-11)
 
 
 @jax.jit

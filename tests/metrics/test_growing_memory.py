@@ -17,11 +17,18 @@ from tests.lmbm import textbook
 from tests.metrics.learning import empty, learn, on_quadratic
 
 
-@pytest.mark.parametrize("size", [5, 1025, 5000])
+@pytest.mark.parametrize("size", [5, 1024, 1025, 2048, 5000])
 def test_products_in_one_pass(size):
     a, b, c = np.random.default_rng(0).normal(size=(3, size))
     found = vector.dots(((a, c), (b, c)), ((b, a), (b, b)))
     assert_allclose(found, [a @ b + c @ c, b @ b + a @ b], rtol=1e-11)
+    assert_allclose(vector.dots(((a,), (b,))), [a @ b], rtol=1e-11)
+
+
+def test_a_long_sum_gathers_no_rounding_errors():
+    terms = np.full(3_000_001, 0.1, np.float32)
+    exact = terms.sum(dtype=np.float64)
+    assert_allclose(vector.sums((terms,), (2 * terms,)), [exact, 2 * exact], rtol=2e-5)
 
 
 @pytest.mark.parametrize("early", [1, 4, 5, 6])
