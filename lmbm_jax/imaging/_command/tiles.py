@@ -61,7 +61,8 @@ def _along(length: int, longest: int, margin: int) -> list[tuple[slice, slice]]:
         return [(slice(None), slice(None))]
     count = math.ceil(length / (longest - 2 * margin))
     step = math.ceil(length / count)
-    side, pieces = step + 2 * margin, []
+    # On several cores, XLA's loops lose their vector instructions unless they split evenly.
+    side, pieces = min(8 * math.ceil((step + 2 * margin) / 8), length), []
     for first in range(0, length, step):
         start = min(max(first - margin, 0), length - side)
         kept = slice(first - start, min(first + step, length) - start)

@@ -52,7 +52,8 @@ class Picture:
         elif dtype.kind in "iu":
             limits = np.iinfo(dtype)
             top = np.nextafter(limits.max, 0) if dtype.itemsize == 8 else limits.max  # as a float
-            values = np.clip(np.rint(values), limits.min, top)
+            values = np.rint(values)
+            np.clip(values, limits.min, top, out=values)
         elif dtype.kind == "f":
             values = np.clip(values, np.finfo(dtype).min, np.finfo(dtype).max)
         if self.premultiplied and self.alpha is not None and dtype.kind != "f":
