@@ -5,11 +5,12 @@ from typing import Literal
 
 MetricName = Literal["auto", "limited", "full", "newton"]
 
-# Up to this n, a smooth f starts with Newton steps, since a Hessian costs no more than the
-# quasi-Newton steps that would learn it.
+# Up to this n, a Hessian costs no more than the quasi-Newton steps that would learn it.
 TINY = 12
 # Up to this n, a Newton step costs about as much as any other, and less than a call from Python.
 SMALL = 64
+# That fails where f has long arrays: a Hessian is cheap only up to so many entries of theirs.
+CHEAP_HESSIAN = 2**16
 # Up to this n, "auto" gives a full matrix to a function whose kinks cannot all be smoothed.
 FULL = 512
 # Up to this n, a Hessian may be factored as a dense matrix, and loops over x are short.
@@ -31,6 +32,8 @@ class Strategy:
         sites: the number of smoothing parameters. If f has more sites of kinks, they share them.
         memory: the number of correction pairs.
         grows_memory: whether the number of pairs starts small.
+        has_cheap_hessian: whether Newton steps cost less than other checks of a result.
+        prefers_newton: whether they also come first, if every kink is smoothed.
     """
 
     size: int
@@ -39,6 +42,8 @@ class Strategy:
     sites: int
     memory: int
     grows_memory: bool
+    has_cheap_hessian: bool = False
+    prefers_newton: bool = False
 
     def has(self, metric: MetricName) -> bool:
         return metric in self.smoothed or metric == self.exact
@@ -68,16 +73,24 @@ def choose_strategy(
     sites: int | None,
     needs_exact: bool,
     may_be_full: bool,
+    breadth: int = 0,
+    has_hessian: bool = False,
+    is_unconstrained: bool = False,
 ) -> Strategy:
     """Return the strategy for a checked `metric` and `memory`.
 
     `sites` is None for no continuation. `needs_exact` says whether steps on f as written must be
     able to follow one, and `may_be_full` whether "auto" may take them with a full matrix.
+    `breadth` is the most entries of a value in f that depends on x, and `has_hessian` says that
+    the Hessian is known to be finite.
     """
+    has_cheap_hessian = size <= SMALL and size * breadth <= CHEAP_HESSIAN
+    # With bounds, limited memory comes first, since it need not move x off them as a barrier does.
+    prefers_newton = size <= TINY and has_cheap_hessian and is_unconstrained
     smoothed: tuple[MetricName, ...]
     exact: MetricName
     if metric == "auto":
-        smoothed = "limited", "newton"
+        smoothed = ("newton",) if prefers_newton and has_hessian else ("limited", "newton")
         exact = "full" if may_be_full and memory is None and size <= FULL else "limited"
     else:
         smoothed, exact = (metric,), metric
@@ -90,6 +103,8 @@ def choose_strategy(
         sites=sites or 0,
         memory=memory or MEMORY,
         grows_memory=memory is None and size >= LARGE,
+        has_cheap_hessian=has_cheap_hessian,
+        prefers_newton=prefers_newton,
     )
 
 

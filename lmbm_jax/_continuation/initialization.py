@@ -95,7 +95,8 @@ def after_probe(
     only_newton, metrics = strategy.smoothed == ("newton",), state.metrics
     if "newton" in strategy.smoothed and task.box is None:
         is_newton = jnp.bool_(only_newton or (strategy.is_tiny and not traits.has_kinks))
-        is_newton |= _has_unlike_slopes(state) if strategy.is_small else False
+        is_newton |= strategy.prefers_newton and traits.is_smoothable
+        is_newton |= _has_unlike_slopes(state) if strategy.has_cheap_hessian else False
         metrics = replace(metrics, is_newton=is_newton)
     elif strategy.smoothed == ("full",):
         metrics = restarts.started(task, state, jnp.bool_(True))

@@ -294,4 +294,5 @@ def budget(task: Task, traits: Traits) -> Count:
 def needs_search(task: Task) -> bool:
     """Return whether conjugate gradients are tried before Newton steps, or in their place."""
     strategy = task.strategy
-    return strategy.smoothed != ("full",) and not (strategy.is_small and strategy.has("newton"))
+    is_newton_cheap = strategy.has_cheap_hessian and strategy.has("newton")
+    return strategy.smoothed != ("full",) and not is_newton_cheap

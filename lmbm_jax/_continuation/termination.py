@@ -76,7 +76,7 @@ def test(traits: Traits, task: Task, state: State, own: Continuation, seen: Eval
     zero = jnp.where(is_quick & task.strategy.is_small, task.tol, accuracy.ZERO)
     aim = jnp.clip(2 * hidden, AIM * accuracy.allowed(task, sizes, lowest, zero), allowed)
     # Newton steps that only verify a result would spend more on that digit than the run so far.
-    aim = jnp.where(is_newton & (own.needs_newton | task.strategy.is_small), aim, allowed)
+    aim = jnp.where(is_newton & (own.needs_newton | task.strategy.has_cheap_hessian), aim, allowed)
     # Where the Hessian is indefinite, the damping understates the decrement.
     is_indefinite = is_newton & (state.metrics.damping > ROUNDING * task.epsilon) & (gap > aim)
     is_solved = decrement <= wanted(traits, gap, jnp.maximum(aim, hidden), is_newton)

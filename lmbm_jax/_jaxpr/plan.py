@@ -64,6 +64,7 @@ class Plan:
             self._shift_roots(guard, _GUARD_DEPTH)
         self.kinks = sum(self.rules[node].kinks * node.graph.repeats for node in self.sites)
         self.nested = _nested(made_from)
+        self.is_twice_differentiable = all(map(_is_twice_differentiable, made_from))
         wheres = [node for node in made_from if node.name == "select_n" and node not in self.rules]
         for node in wheres:
             # An infinite branch is the edge of f's domain, unless exp or the like makes it finite.
@@ -156,6 +157,13 @@ class Plan:
 def _is_domain_edge(node: Node) -> bool:
     is_inner = library.is_piece(node) and node.within not in tables.TRUNCATED
     return math.isinf(off_domain(node) or 0) and not is_inner
+
+
+def _is_twice_differentiable(node: Node) -> bool:
+    maker = node.inputs[0] if node.name == "output" else node
+    if maker.name == "library":
+        return maker.within in tables.LIBRARY_TOTAL
+    return maker.name in tables.TWICE_DIFFERENTIABLE or not node.has(jnp.inexact)
 
 
 def _nested(made_from: dict[Node, list[Node]]) -> set[Node]:

@@ -223,6 +223,11 @@ class Program:
         return not self.graph[1].nested.isdisjoint(self.graph[1].sites)
 
     @property
+    def has_finite_hessian(self) -> bool:
+        """Return whether f_μ is known to have one wherever its gradient is finite."""
+        return self.graph is not None and not self.hidden and self.graph[1].is_twice_differentiable
+
+    @property
     def variables(self) -> slice:
         """Return the places of x among the arguments of `listing`."""
         return slice(len(self.listing.constants), len(self.listing.constants) + self._variables)

@@ -57,6 +57,10 @@ _REGULAR = LINEAR | PRODUCTS | _ENTIRE | _names("cumprod reduce_prod")
 
 TOTAL = _REGULAR | KINKED | _names("cummax cummin sort stop_gradient top_k")
 
+# Once smoothed, each has a finite second derivative wherever it has a finite first one. A real
+# power does not: take x^1.5 at 0.
+TWICE_DIFFERENTIABLE = TOTAL | _names("cond div input integer_pow log log1p rsqrt scan sqrt")
+
 SMOOTH = (
     _REGULAR
     | _RESTRICTED

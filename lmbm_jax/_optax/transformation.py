@@ -123,6 +123,7 @@ def lmbm(
             sites=SITES if smoothing else None,
             is_smoothable=True,
             needs_exact=True,
+            is_unconstrained=bounds is None,
         )
         box = box_of(bounds, frame, layout)
         return settings.task_of(tol, max_evaluations, box, options, layout.dtype, epsilon, strategy)

@@ -16,6 +16,7 @@ from lmbm_jax._problem.constraints import Constraints, listed
 from lmbm_jax._problem.objective import Hinted, Hints, Objective, as_given, widened
 from lmbm_jax._problem.penalized import Penalized, penalized
 from lmbm_jax._problem.spectra import by_extremes
+from lmbm_jax._problem.structure import breadth
 from lmbm_jax._problem.tracing import Call
 from lmbm_jax._problem.trees import is_traced
 from lmbm_jax._problem.variables import Frame, separate
@@ -96,6 +97,9 @@ def prepare(
         sites=-(-objective.sites // 8) * 8 if smoothing and objective.suits_continuation else None,
         is_smoothable=objective.is_smoothable,
         needs_exact=bool(rules),
+        breadth=breadth(objective.program, objective.layout),
+        has_hessian=objective.program.has_finite_hessian,
+        is_unconstrained=box is None and not rules,
     )
     precision = objective.layout.dtype, objective.epsilon
     task = settings.task_of(tol, max_evaluations, box, options, *precision, strategy)

@@ -58,6 +58,9 @@ def strategy_of(
     sites: int | None = None,
     is_smoothable: bool = False,
     needs_exact: bool = False,
+    breadth: int = 0,
+    has_hessian: bool = False,
+    is_unconstrained: bool = False,
 ) -> Strategy:
     """`sites` is None for no continuation. `needs_exact` asks for steps on f itself after one."""
     if not isinstance(options, Options):
@@ -74,7 +77,15 @@ def strategy_of(
     may_be_full = options == OPTIONS and not is_sharded and (sites is None or not is_smoothable)
     needs_exact |= not is_smoothable
     return choose_strategy(
-        size, metric, memory, sites=sites, needs_exact=needs_exact, may_be_full=may_be_full
+        size,
+        metric,
+        memory,
+        sites=sites,
+        needs_exact=needs_exact,
+        may_be_full=may_be_full,
+        breadth=breadth,
+        has_hessian=has_hessian,
+        is_unconstrained=is_unconstrained and not is_sharded,
     )
 
 

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
@@ -32,6 +33,9 @@ SHORT = 256
 DENSE_BATCH, BAND_BATCH = 2**21, 2**17
 # The highest price, so that a slow run turns to Newton steps whatever they cost.
 HIGHEST_PRICE = 1000
+# The entries that a GPU could read while it launches the kernels of a quasi-Newton step. It stands
+# for 150 launches of 4 µs at 500 GB/s, and is not a measurement.
+LAUNCHES = 2**26
 
 
 class Structure(NamedTuple):
@@ -89,21 +93,25 @@ def _choose(
     work = widest + _data_size(program) + 64 * size  # of a quasi-Newton step
     # A batch of products reads the data once, but pays for each entry of each value.
     product, batch = max(0.5, 3 * widest / work), max(1, DENSE_BATCH // widest)
+    # Where launches take most of a step, the arithmetic of a Hessian is worth fewer steps.
+    share = 1 if jax.default_backend() == "cpu" else work / (work + LAUNCHES)
     rank = 0 if for_derivatives else min(RANK, size // 3, max(NARROW, RANK_ENTRIES // size))
     if size > SMALL and (found := _band(program, layout, data, rank)) is not None:
         order, width, coupling = found
         places = None if order is None else np.argsort(order).astype(np.int32)
         banded = Banded(order, places, width, max(1, BAND_BATCH // widest))
-        price = min(least_newton_price(size) + 2 * width + width**2 // 16, 40 + size // 2)
+        of_band = int(share * (2 * width + width**2 // 16))
+        price = min(least_newton_price(size) + of_band, 40 + size // 2)
         # The normal equations compile more slowly and resolve less, so QR is used where it can be.
         is_stored = size * coupling.rank**2 <= BAND_WORK
         products = 2 * coupling.size if is_stored else coupling.size + 4 * coupling.rank
         operations = (size if is_stored else coupling.rank) * coupling.rank**2
-        price += int(products * product + operations / work / 2)
+        price += int(share * (products * product + operations / work / 2))
         low_rank = LowRank(banded, coupling, coupling.size, coupling.is_mixed, batch, is_stored)
         return Structure(low_rank if coupling.size else banded, np.int32(min(price, highest)))
     if size <= dense:
-        return Structure(Dense(batch), np.int32(min(40 + int(size * product), highest)))
+        price = max(40 + int(share * size * product), least_newton_price(size))
+        return Structure(Dense(batch), np.int32(min(price, highest)))
     coupling = program.graph and short_values(*program.graph, min(rank, SHORT))
     if coupling and coupling.size:
         low_rank = LowRank(None, coupling, coupling.size, coupling.is_mixed, batch)

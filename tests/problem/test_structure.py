@@ -15,6 +15,7 @@ from lmbm_jax._problem import settings
 from lmbm_jax._problem.objective import Hinted, Hints
 from lmbm_jax._problem.problem import prepare
 from lmbm_jax._problem.structure import structure_of
+from lmbm_jax._strategy import least_newton_price
 
 SIZE = 200
 RANDOM = np.random.default_rng(0)
@@ -80,6 +81,18 @@ def test_a_band_is_found_and_holds_the_whole_hessian(name):
 )
 def test_the_preconditioner_suits_the_size(f, size, kind):
     assert isinstance(structure_of(objective_of(f, np.ones(size))).preconditioner, kind)
+
+
+def test_a_dense_hessian_is_worth_fewer_steps_on_a_gpu(monkeypatch):
+    def price(backend, rows):
+        monkeypatch.setattr(jax, "default_backend", lambda: backend)
+        return structure_of(
+            objective_of(lambda x: jnp.abs(np.ones((rows, 1000)) @ x).sum(), x0)
+        ).price
+
+    x0 = np.ones(1000)
+    # The rows differ, since a structure is kept for each program.
+    assert price("cpu", 700) > 3 * price("gpu", 701) == 3 * least_newton_price(1000)
 
 
 @pytest.mark.parametrize("side, kind", [(32, Dense), (33, Equilibration)])
