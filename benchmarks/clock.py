@@ -1,9 +1,9 @@
 """The whole of a jitted `solve(f, x0, tol=1e-4)`, against peers that are stopped at 4 digits.
 
-Run `python -m benchmarks.clock [tidy] [others]`. The peers are `optax.lbfgs` and Adam with a rate
-that falls by 1e-6 over 5,000 steps, from 1 or from 0.03. A first run finds where a peer has its
-4 digits, and it is timed up to there. One that never gets there counts with its whole budget. A
-`solve` that stops short of them is a loss: it counts with that budget at its own pace.
+Run `python -m benchmarks.clock [others] [tidy] [easy]`. The peers are `optax.lbfgs` and Adam with
+a rate that falls by 1e-6 over 5,000 steps, from 1 or from 0.03. A first run finds where a peer has
+its 4 digits, and it is timed up to there. One that never gets there counts with its whole budget.
+A `solve` that stops short of them is a loss: it counts with that budget at its own pace.
 """
 
 from collections.abc import Callable
@@ -14,11 +14,12 @@ import numpy as np
 
 import lmbm_jax
 from benchmarks import peers
-from benchmarks.measure import compiled, geometric_mean, header, row, run_parts, seconds
+from benchmarks.measure import by_turns, compiled, geometric_mean, header, row, run_parts
 from benchmarks.problems import HELD_OUT, YARDSTICK, Case, digits, shaken
+from benchmarks.problems.easy import EASY
 from lmbm_jax.problems import ACADEMIC
 
-BUDGET, DIGITS, RATES, ROUNDS = 5000, 4, (1.0, 0.03), 4
+BUDGET, DIGITS, RATES = 5000, 4, (1.0, 0.03)
 Call = Callable[[], object]
 
 
@@ -27,12 +28,6 @@ def to_the_digits(case: Case, run: Callable[[np.int32], peers.Progress]) -> tupl
     errors = (np.asarray(run(np.int32(BUDGET)).values) - case.minimum) / (1 + abs(case.minimum))
     (hits,) = np.nonzero(errors <= 10.0**-DIGITS)
     return partial(run, np.int32(hits[0] if hits.size else BUDGET)), bool(hits.size)
-
-
-def by_turns(calls: list[Call]) -> list[float]:
-    """The least seconds of each. They take turns, so that a slow spell of the machine hits all."""
-    rounds = [[seconds(call, patience=0.1) for call in calls] for _ in range(ROUNDS)]
-    return np.min(rounds, axis=0).tolist()
 
 
 def contenders(case: Case) -> list[tuple[str, Call]]:
@@ -49,27 +44,30 @@ def contenders(case: Case) -> list[tuple[str, Call]]:
 
 
 def race_on(name: str, build: Callable[[], Case]) -> tuple:
-    """A row of the table, which ends with our lead."""
+    """A row of the table, which ends with our seconds to compile and our lead."""
     case = shaken(build(), seed=1) if name in ACADEMIC else build()
-    run, _ = compiled(partial(lmbm_jax.solve, case.f, tol=10.0**-DIGITS), case.x0)
+    run, first = compiled(partial(lmbm_jax.solve, case.f, tol=10.0**-DIGITS), case.x0)
     solution, (names, calls) = run(case.x0), zip(*contenders(case), strict=True)
     time, *others = by_turns([partial(run, case.x0), *calls])
     theirs, peer = min(zip(others, names, strict=True))
     reached = digits(solution.fun, case.minimum)
     charged = time if reached >= DIGITS else time * max(1, BUDGET / int(solution.nfev))
-    return reached, solution.nfev, solution.nhev, 1e3 * time, peer, 1e3 * theirs, theirs / charged
+    ours = reached, solution.nfev, solution.nhev, 1e3 * time
+    return *ours, peer, 1e3 * theirs, first, theirs / charged
 
 
 def race(problems: dict[str, Callable[[], Case]]) -> None:
-    header(["problem", "digits", "nfev", "nhev", "ms", "fastest peer", "its ms", "times sooner"])
+    ours = "problem", "digits", "nfev", "nhev", "ms"
+    header([*ours, "fastest peer", "its ms", "our seconds to compile", "times sooner"])
     leads = []
     for name, build in problems.items():
         cells = race_on(name, build)
         leads.append(cells[-1])
         row(name, *cells)
         jax.clear_caches()
-    row("geometric mean", *[""] * 6, geometric_mean(leads))
+    row("geometric mean", *[""] * 7, geometric_mean(leads))
 
 
 if __name__ == "__main__":
-    run_parts({"tidy": partial(race, YARDSTICK), "others": partial(race, HELD_OUT)}, __doc__)
+    sets = {"others": HELD_OUT, "tidy": YARDSTICK, "easy": EASY}
+    run_parts({name: partial(race, problems) for name, problems in sets.items()}, __doc__)

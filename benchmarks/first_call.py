@@ -21,15 +21,15 @@ from benchmarks.measure import header, row, seconds
 ROUNDS, SIZE = 3, 120
 
 
-def objectives() -> tuple[Callable[[Array], Array], Callable[[Array], Array]]:
+def objectives() -> tuple[Callable[..., Array], Callable[[Array], Array]]:
     """A lasso, and a logistic fit of the same shape."""
     random = np.random.default_rng(0)
     features = random.normal(size=(400, SIZE))
     truth = random.normal(size=SIZE) * (random.random(SIZE) < 0.2)
     targets = features @ truth + 0.1 * random.normal(size=400)
 
-    def lasso(x: Array) -> Array:
-        return jnp.sum((features @ x - targets) ** 2) / 2 + 5 * jnp.abs(x).sum()
+    def lasso(x: Array, weight: Array | float = 5) -> Array:
+        return jnp.sum((features @ x - targets) ** 2) / 2 + weight * jnp.abs(x).sum()
 
     def logistic(x: Array) -> Array:
         return jnp.logaddexp(0, -np.sign(targets) * (features @ x)).sum() + 2 * jnp.abs(x).sum()
@@ -46,13 +46,26 @@ def one_round(is_double: bool) -> dict[str, float]:
 
     once(jax.jit(jnp.cos))  # starts the compiler
     jitted = jax.jit(partial(lmbm_jax.solve, lasso))
+
+    def afresh(call: Callable[[Array], Any]) -> float:
+        jax.clear_caches()
+        return once(call)
+
+    def fitted_norm(scale: Array) -> Array:
+        weight = 5 * jnp.exp(scale[0])
+        return jnp.sum(lmbm_jax.solve(lasso, x0, (weight,)).x ** 2)
+
     return {
         "`optax.lbfgs` loop, first call": once(jax.jit(lambda x: peers.optax_lbfgs(lasso, x, 200))),
         "`solve`, first call": once(partial(lmbm_jax.solve, lasso)),
         "`solve`, another objective": once(partial(lmbm_jax.solve, logistic)),
-        "`jit` around `solve`, first call": once(jitted),
         "`solve`, again": seconds(partial(lmbm_jax.solve, lasso, x0)),
-        "`jit` around `solve`, again": seconds(partial(jitted, x0)),
+        "`jit(solve)`, first call": afresh(jitted),
+        "`jit(solve)`, again": seconds(partial(jitted, x0)),
+        '`jit(solve)` with `metric="limited"`, first call': afresh(
+            jax.jit(partial(lmbm_jax.solve, lasso, metric="limited"))
+        ),
+        "`jit(grad(…))` through `solve`, first call": afresh(jax.jit(jax.grad(fitted_norm))),
     }
 
 

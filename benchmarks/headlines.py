@@ -3,7 +3,7 @@
 A part has a list of problems, and a function that measures one of them under several labels.
 """
 
-import re
+import sys
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
@@ -20,11 +20,15 @@ from benchmarks import (
     field,
     first_call,
     kernels,
+    overhead,
+    restoration_speed,
     sparse,
 )
 from benchmarks.accuracy import BUDGET
+from benchmarks.measure import row
 from benchmarks.problems import BOUNDED, FIELD, HELD_OUT, YARDSTICK, cutest, digits, pictures
 from benchmarks.problems.constrained import CONVEX
+from benchmarks.problems.easy import EASY
 from benchmarks.problems.raw import relative_digits
 from benchmarks.problems.small import HELD_BACK, PRACTICE
 from benchmarks.problems.unseen import UNSEEN
@@ -159,12 +163,30 @@ def _kernels(metric: str) -> Iterator[Ratio]:
 
 def _first_call(precision: str) -> Iterator[Ratio]:
     (_, theirs), *times = first_call.one_round(PRECISIONS[precision]).items()
-    for label, time in times[:3]:
-        yield Ratio(f"{re.sub('`', '', label)}, {precision}", time / theirs)
+    for label, time in times:
+        if not label.endswith("again"):
+            yield Ratio(f"{label.replace('`', '')}, {precision}", time / theirs)
 
 
 def _whole_call(name: str) -> Iterator[Ratio]:
-    yield Ratio("times sooner than the quicker peer", clock.race_on(name, HELD_OUT[name])[-1])
+    *cells, first, lead = clock.race_on(name, (HELD_OUT | EASY)[name])
+    row(name, *cells, first, lead, file=sys.stderr)
+    yield Ratio("times sooner than the quicker peer", lead)
+    yield Ratio("seconds to compile", first)
+
+
+def _iteration(name: str) -> Iterator[Ratio]:
+    if name == "picture":
+        ours, alone = overhead.picture_seconds()
+        yield Ratio("an evaluation on a picture, over the objective's", ours / alone)
+        return
+    ours, theirs = (overhead.cost(each, 2**18).own_per_iteration for each in (name, "optax.lbfgs"))
+    yield Ratio(f"own time over optax's, {name}", ours / theirs)
+
+
+def _denoise(_: str) -> Iterator[Ratio]:
+    with jax.enable_x64(False):
+        yield Ratio("times sooner than Chambolle's method", restoration_speed.lead())
 
 
 def _names(groups: dict[str, dict[str, Any]]) -> list[str]:
@@ -186,4 +208,7 @@ PARTS = {
     "kernels": Part(["auto", "limited"], _kernels),
     "first_call": Part(PRECISIONS, _first_call, is_timed=True),
     "whole_call": Part(HELD_OUT, _whole_call, is_timed=True),
+    "easy_call": Part(EASY, _whole_call, is_timed=True),
+    "iteration": Part(["picture", "smoothing=True", "smoothing=False"], _iteration, is_timed=True),
+    "denoise": Part(["512 × 512"], _denoise, is_timed=True),
 }

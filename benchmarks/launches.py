@@ -20,7 +20,9 @@ from lmbm_jax._driver import schedule
 
 SIZE = 2**13
 OPERATION = re.compile(r" = (\(.*?\)|\S+) ([\w-]+)\(")
-KERNELS = ("fusion", "dot", "reduce", "custom-call", "copy")
+# It finds the name of an array that is as long as x, or as its differences.
+LONG = re.compile(rf"(%[\w.-]+) = \w+\[[\d,]*\b(?:{SIZE}|{SIZE - 1})\b")
+KERNELS = ("fusion", "dot", "reduce", "reduce-window", "custom-call", "copy")
 
 
 def computations(text: str) -> dict[str, list[str]]:
@@ -35,6 +37,7 @@ def tally(parts: dict[str, list[str]], name: str, is_longest: bool = False) -> C
     side of each with the most kernels.
     """
     counts: Counter[str] = Counter()
+    long = {each[1] for line in parts[name] if (each := LONG.search(line))}
     for line in parts[name]:
         if not (found := OPERATION.search(line)):
             continue
@@ -42,6 +45,9 @@ def tally(parts: dict[str, list[str]], name: str, is_longest: bool = False) -> C
         if operation == "while" and re.search(r'op_name="[^"]*/scatter[\w-]*"', line):
             operation = "fusion"  # Only a CPU turns a scatter into a loop.
         counts["kernels"] += operation in KERNELS
+        is_long = not long.isdisjoint(re.findall(r"%[\w.-]+", line))
+        counts["passes over x"] += operation in KERNELS and is_long
+        counts["copies of x"] += operation == "copy" and f"[{SIZE}]" in shape
         counts["copies of the pairs"] += operation == "copy" and f",{SIZE}]" in shape
         counts["predicates"] += operation in ("while", "conditional")
         if operation == "call":
@@ -80,17 +86,21 @@ def _writes_a_pair(line: str) -> bool:
     return "dynamic-update-slice" in line and bool(re.search(rf"= f\d+\[\d+,{SIZE}\]", line))
 
 
-def usual() -> None:
+def usual_counts(solver: str) -> Counter[str]:
     """Count a step by limited memory, with one trial point."""
-    names = ["predicates", "kernels", "copies of the pairs"]
+    x = jnp.zeros(SIZE)
+    text = compiled(partial(SOLVERS[solver], fused), x, x, np.int32(9))[0].as_text()
+    parts, bodies = computations(text), re.findall(r"body=(%[\w.-]+)", text)
+    # The loop of steps is the one that writes a pair.
+    step = next(body for body in bodies if any(map(_writes_a_pair, parts[body])))
+    return tally(parts, step) + Counter(predicates=1)
+
+
+def usual() -> None:
+    names = ["predicates", "kernels", "passes over x", "copies of x", "copies of the pairs"]
     header([f"solver, with {MEMORY} pairs", *names])
-    for solver, run in SOLVERS.items():
-        x = jnp.zeros(SIZE)
-        text = compiled(partial(run, fused), x, x, np.int32(9))[0].as_text()
-        parts, bodies = computations(text), re.findall(r"body=(%[\w.-]+)", text)
-        # The loop of steps is the one that writes a pair.
-        step = next(body for body in bodies if any(map(_writes_a_pair, parts[body])))
-        counts = tally(parts, step) + Counter(predicates=1)
+    for solver in SOLVERS:
+        counts = usual_counts(solver)
         row(solver, *(counts[name] for name in names))
 
 

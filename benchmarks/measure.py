@@ -6,7 +6,7 @@ import resource
 import sys
 import time
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from typing import Any, TextIO
 
 import jax
 
@@ -19,6 +19,12 @@ def seconds(run: Callable[[], Any], repeats: int = 5, patience: float = 2.0) -> 
         jax.block_until_ready(run())
         times.append(time.perf_counter() - start)
     return min(times)
+
+
+def by_turns(calls: Sequence[Callable[[], Any]], rounds: int = 4) -> list[float]:
+    """The least seconds of each. They take turns, so that a slow spell of the machine hits all."""
+    times = [[seconds(call, patience=0.1) for call in calls] for _ in range(rounds)]
+    return list(map(min, zip(*times, strict=True)))
 
 
 def timed(run: Callable[[], Any]) -> tuple[Any, float]:
@@ -52,9 +58,9 @@ def geometric_mean(values: Iterable[float]) -> float:
     return math.exp(sum(logs) / len(logs))
 
 
-def row(*cells: Any) -> None:
+def row(*cells: Any, file: TextIO | None = None) -> None:
     """Print one row of a Markdown table."""
-    print("|", " | ".join(map(_text, cells)), "|", flush=True)
+    print("|", " | ".join(map(_text, cells)), "|", file=file, flush=True)
 
 
 def header(names: Sequence[str]) -> None:

@@ -1,7 +1,7 @@
 """What the solver itself costs: time per iteration, memory, large trees, and batches.
 
-Run `python -m benchmarks.overhead [iteration] [growth] [leaves] [batch]`.
-All is in float64, with 15 pairs.
+Run `python -m benchmarks.overhead [iteration] [picture] [growth] [leaves] [batch]`.
+All but the picture is in float64, with 15 pairs.
 """
 
 from collections.abc import Callable
@@ -16,7 +16,8 @@ from jaxtyping import Array
 
 import lmbm_jax
 from benchmarks import peers
-from benchmarks.measure import compiled, header, row, run_parts, seconds
+from benchmarks.measure import by_turns, compiled, header, row, run_parts, seconds
+from benchmarks.problems import images
 
 MEMORY = 15
 Outcome = tuple[Any, Array, Array]  # x, evaluations, iterations
@@ -61,7 +62,7 @@ def cost(name: str, n: int) -> Cost:
     short, long = np.int32([10, 40] if n > 10**6 else [20, 120] if n > 10**4 else [50, 650])
     run, _ = compiled(partial(SOLVERS[name], fused), x0, signal, short)
     counts = [np.array(run(x0, signal, limit)[1:]) for limit in (short, long)]
-    times = [seconds(partial(run, x0, signal, limit), 9) for limit in (short, long)]
+    times = by_turns([partial(run, x0, signal, limit) for limit in (short, long)], rounds=9)
     (evaluations, iterations), elapsed = counts[1] - counts[0], times[1] - times[0]
 
     def descend(x: Array, signal: Array, steps: Array) -> tuple[Array, Array]:
@@ -72,7 +73,7 @@ def cost(name: str, n: int) -> Cost:
         return lax.fori_loop(0, steps, step, (x, jnp.zeros(())))
 
     alone, _ = compiled(descend, x0, signal, short)
-    times = [seconds(partial(alone, x0, signal, limit)) for limit in (short, long)]
+    times = by_turns([partial(alone, x0, signal, limit) for limit in (short, long)])
     objective = (times[1] - times[0]) / (long - short)
     working = run.memory_analysis().temp_size_in_bytes - alone.memory_analysis().temp_size_in_bytes
     own = (elapsed - evaluations * objective) / iterations
@@ -101,6 +102,36 @@ def iteration() -> None:
         for name, (own, per_evaluation, vectors) in costs.items():
             ratios = own / products, own / costs["optax.lbfgs"].own_per_iteration
             row(n, name, 1e3 * own, *ratios, 1e3 * per_evaluation, round(vectors))
+
+
+def picture_seconds() -> tuple[float, float]:
+    """Return those of an evaluation in a default run, and of the smoothed objective alone."""
+    with jax.enable_x64(False):
+        noisy, count = jnp.asarray(images.gaussian_noise(512), jnp.float32), 100
+
+        def f(u: Array, noisy: Array) -> Array:
+            return jnp.sum((u - noisy) ** 2) / 2 + 0.1 * images.isotropic_tv(u)
+
+        def smoothed(u: Array, noisy: Array) -> Array:
+            down, across = images.differences(u)
+            return jnp.sum((u - noisy) ** 2) / 2 + 0.1 * jnp.sqrt(down**2 + across**2 + 1e-4).sum()
+
+        def descend(noisy: Array) -> tuple[Array, Array]:
+            def step(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+                value, gradient = jax.value_and_grad(smoothed)(carry[0], noisy)
+                return carry[0] - 0.01 * gradient, carry[1] + value
+
+            return lax.fori_loop(0, count, step, (noisy, jnp.zeros(())))
+
+        run, _ = compiled(lambda noisy: lmbm_jax.solve(f, noisy, (noisy,)), noisy)
+        whole, alone = by_turns([partial(run, noisy), partial(compiled(descend, noisy)[0], noisy)])
+        return whole / int(run(noisy).nfev), alone / count
+
+
+def picture() -> None:
+    header(["ms per evaluation of a default run", "of the smoothed objective alone", "ratio"])
+    ours, alone = picture_seconds()
+    row(1e3 * ours, 1e3 * alone, ours / alone)
 
 
 def growth() -> None:
@@ -139,8 +170,8 @@ def batch() -> None:
 
 
 def main() -> None:
-    parts = {"iteration": iteration, "growth": growth, "leaves": leaves, "batch": batch}
-    run_parts(parts, __doc__)
+    parts = iteration, picture, growth, leaves, batch
+    run_parts({part.__name__: part for part in parts}, __doc__)
 
 
 if __name__ == "__main__":

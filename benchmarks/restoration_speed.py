@@ -17,7 +17,7 @@ from jax import lax
 from jaxtyping import Array
 from skimage import data, restoration
 
-from benchmarks.measure import header, peak_gigabytes, row, seconds
+from benchmarks.measure import by_turns, header, peak_gigabytes, row, seconds
 from benchmarks.problems import digits, images
 from lmbm_jax import imaging
 
@@ -60,17 +60,25 @@ def least_effort(run: Callable[[int], Any], effort: int) -> int:
     return effort
 
 
+def chambolle(noisy: np.ndarray) -> np.ndarray:
+    return restoration.denoise_tv_chambolle(noisy, WEIGHT, eps=0, max_num_iter=CHAMBOLLE)
+
+
+def lead() -> float:
+    """Return how many times sooner `denoise` ends than Chambolle's method has 4 digits."""
+    noisy = images.gaussian_noise(512).astype(np.float32)
+    calls = partial(chambolle, noisy), lambda: imaging.denoise(noisy, WEIGHT).x
+    theirs, ours = by_turns(calls, rounds=8)
+    return theirs / ours
+
+
 def race() -> None:
     noisy = images.gaussian_noise(512).astype(np.float32)
-
-    def chambolle() -> np.ndarray:
-        return restoration.denoise_tv_chambolle(noisy, WEIGHT, eps=0, max_num_iter=CHAMBOLLE)
-
     special = partial(primal_dual, jnp.asarray(noisy))
     steps, evaluations = least_effort(special, 40), imaging.denoise(noisy, WEIGHT).nfev
     contestants = {
         "`denoise`, until it stops": (lambda: imaging.denoise(noisy, WEIGHT).x, evaluations),
-        "`denoise_tv_chambolle`": (chambolle, CHAMBOLLE),
+        "`denoise_tv_chambolle`": (partial(chambolle, noisy), CHAMBOLLE),
         "A primal-dual loop, stopped at 4 digits": (partial(special, steps), steps),
     }
     header(["solver", "evaluations or iterations", "digits", "seconds"])

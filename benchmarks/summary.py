@@ -69,7 +69,7 @@ def main() -> None:
         for part, result in results_of(jobs, is_timed):
             figures[part, result.label].append(result)
     print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind}.")
-    header(["part", "figure", "problems", "ratio", "digits", "succeed", "falsely", "evaluations"])
+    header(["part", "figure", "problems", "value", "digits", "succeed", "falsely", "evaluations"])
     for names, results in figures.items():
         row(*names, *cells_of(results))
 
