@@ -9,7 +9,7 @@ from lmbm_jax._bounds.box import Box
 from lmbm_jax._lmbm import state as states
 from lmbm_jax._options import Options
 from lmbm_jax._status import Kind
-from lmbm_jax._strategy import Strategy
+from lmbm_jax._strategy import SMALL, Strategy
 from lmbm_jax._task import Task
 
 EPSILON = 2.0**-52
@@ -38,7 +38,7 @@ def _like(old, new):
 def task_of(*, size=100, smoothed=(), exact="limited", bounds=None, tol=1e-6):
     """The strategy's `size` only selects rules, so it need not be that of x."""
     box = bounds and Box(*((jnp.asarray(float(bound)),) for bound in bounds))
-    strategy = Strategy(size, smoothed, exact, 3 if smoothed else 0, 3, False)
+    strategy = Strategy(size, smoothed, exact, 3 if smoothed else 0, 3, False, size <= SMALL)
     return Task(jnp.asarray(tol), jnp.int32(1000), box, Options(), EPSILON, strategy)
 
 

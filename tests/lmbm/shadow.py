@@ -10,6 +10,15 @@ from tests.lmbm import textbook
 from tests.lmbm.recording import MEMORY, SIZE
 
 
+def _compact_bfgs(start, pairs, v, errors):
+    """Dv by Step 7 of Algorithm 3, with these errors in R above its diagonal."""
+    steps, changes = (np.array(rows, float) for rows in zip(*pairs, strict=True))
+    triangle = np.triu(steps @ changes.T) + np.triu(errors, 1)
+    first = np.linalg.solve(triangle, steps @ v)
+    rest = start @ (v - first @ changes)
+    return rest + np.linalg.solve(triangle.T, np.diag(triangle) * first - changes @ rest) @ steps
+
+
 class Shadow:
     """Decides by itself which pairs to keep. `events` counts the branches that it took.
 
@@ -76,6 +85,11 @@ class Shadow:
             for _ in range(3)
         ]
         change = max(norm(image(each) - exact) for each in draws)
+        if update is textbook.bfgs:  # That noise is in R alone, which then no longer fits U.
+            lengths = np.array([[norm(s)] for s, _ in pairs])
+            errors = (noise * lengths * draw(size=(len(pairs),) * 2) for _ in range(3))
+            images = (_compact_bfgs(start, pairs, v, each)[step.free] for each in errors)
+            change = max(change, *(norm(each - exact) for each in images))
         return (error * norm(start @ v) + change) / (norm(exact) + 1e-300)
 
     def update(self, step):
