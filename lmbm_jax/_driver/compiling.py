@@ -1,8 +1,10 @@
 """`jax.jit` for the programs that Python calls itself, whose compiling is what a user waits for."""
 
 import contextlib
+import ctypes
 import enum
 import functools
+import sys
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -48,6 +50,13 @@ def meanwhile() -> Iterator[Callable[..., Any]]:
             return lowered.out_info
 
         yield submit
+    _release_free_memory()
+
+
+def _release_free_memory() -> None:
+    """glibc keeps what the compiler's threads have freed, which can be hundreds of megabytes."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)
 
 
 @functools.cache

@@ -208,10 +208,9 @@ def _restarted(task: Task, old: Run, x: Vector) -> Run:
     run = replace(runs.begin(x, task, old.state.value.dtype, has_multipliers=True), penalty=penalty)
     if run.continuation is None:
         return runs.with_start_value(run, states.reference_value(penalty))
-    if old.continuation is not None and (warm := old.continuation.warm) is not None:
+    if old.warm is not None:
         no = jnp.bool_(False)  # A warm start serves the first penalty iteration alone.
-        warm = replace(warm, is_usable=no, is_pending=no, is_open=no)
-        run = replace(run, continuation=replace(run.continuation, warm=warm))
+        run = run.with_warm(replace(old.warm, is_usable=no, is_pending=no, is_open=no))
     # The squared violations of feasibility restoration have no kinks to smooth.
     is_least_squares, state = penalty.merit == states.Merit.LEAST_SQUARES, run.state
     metrics = replace(state.metrics, is_newton=is_least_squares & (task.strategy.exact == "newton"))

@@ -108,10 +108,22 @@ def zeros_like(vector: Vector) -> Vector:
     return each(jnp.zeros_like, vector)
 
 
+def project_first(count: int, rows: Rows, vector: Vector) -> Float[Array, " count"]:
+    """Return the products of the first few rows with the vector, from one pass."""
+    firsts = (tuple(block[slot] for block in rows) for slot in range(count))
+    return jnp.stack(dots(*((row, vector) for row in firsts)))
+
+
+def combine_first(count: int, weights: Float[Array, " slots"], rows: Rows) -> Vector:
+    """Return the weighted sum of the first few rows, from one pass."""
+    slots = tuple(range(count))
+    return each(lambda block: total(lambda slot: weights[slot] * block[slot], slots), rows)
+
+
 def project(rows: Rows, vector: Vector) -> Float[Array, " slots"]:
     """Return the product of each row with the vector."""
     if len(rows[0]) <= FEW_ROWS:
-        return jnp.stack(dots(*((row, vector) for row in zip(*rows, strict=True))))
+        return project_first(len(rows[0]), rows, vector)
 
     def product(matrix: Array, block: Array) -> Array:
         if _is_plain(block):
@@ -128,7 +140,7 @@ def combine(weights: Float[Array, " slots"], rows: Rows) -> Vector:
         if matrix.ndim == 2 and len(matrix) > FEW_ROWS:
             return matmul(weights, matrix)
         # For a product, XLA would flatten rows of more axes, and copy them all to do so.
-        return total(jnp.multiply, tuple(weights), tuple(matrix))
+        return combine_first(len(matrix), weights, (matrix,))[0]
 
     return each(weighted, rows)
 

@@ -92,7 +92,6 @@ def find_direction(
         max_trials=subproblem.budget - _corrections(direction),
         options=task.options,
         bend=direction.arc and direction.arc.bend,
-        spare=bundle.rejected,
     )
     return updated.with_pairs(None), direction, line
 

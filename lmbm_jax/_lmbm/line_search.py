@@ -63,7 +63,6 @@ class Line(eqx.Module):
     max_trials: Count
     options: Options = eqx.field(static=True)
     bend: Vector | None = None  # With it, the search follows the arc x + td + t² · bend.
-    spare: Vector | None = None  # It is no longer needed, so its memory may hold the subgradients.
 
 
 class End(NamedTuple):
@@ -118,7 +117,7 @@ def begin(line: Line) -> Search:
         trials=jnp.int32(0),
         lower=End(zero, zero, line.slope),
         upper=End(zero + jnp.inf, zero, zero),
-        last=Trial(zero, zeros, line.value, line.spare or zeros, zero, zero, zero, zero),
+        last=Trial(zero, zeros, line.value, zeros, zero, zero, zero, zero),
     )
 
 

@@ -142,6 +142,7 @@ def direction(metric: Limited, query: Query, options: Options) -> tuple[Limited,
 
     def amend(old: tuple[Vector, Scalar, Scalar, Scalar]) -> tuple[Vector, Scalar, Scalar, Scalar]:
         d, scale = old[0], old[3]
+        # It is computed anew, after the branch is taken, so that the usual step does not store it.
         scaled = each(lambda h, v: after(h, scale) * v, metric.start.entries(), aggregate)
         scale = jnp.where(scale > 0, scale, ratio(FIRST_STEP * query.size, vector.norm(scaled)))
         start_scale = scale if metric.pairs is None else jnp.where(is_null, metric.sr1.scale, scale)

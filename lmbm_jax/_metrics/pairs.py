@@ -10,6 +10,7 @@ A memory may start small. Its ring then has only the first few slots, and no pas
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple, TypeVar
 
 import equinox as eqx
@@ -68,19 +69,13 @@ def reading(products: Products, compute: Callable[[Passes], Result]) -> Result:
         return compute(whole)
 
     # A matrix product would first copy the rows that it is given.
-    def few(rows: Rows) -> list[Vector]:
-        return [tuple(block[slot] for block in rows) for slot in range(FEW_SLOTS)]
-
     def project(rows: Rows, v: Vector) -> Array:
-        some = jnp.stack(vector.dots(*((row, v) for row in few(rows))))
+        some = vector.project_first(FEW_SLOTS, rows, v)
         return jnp.pad(some, (0, products.used.size - FEW_SLOTS))
 
-    def combine(weights: Array, rows: Rows) -> Vector:
-        factors = tuple(weights[:FEW_SLOTS])
-        return each(lambda *blocks: vector.total(jnp.multiply, factors, blocks), *few(rows))
-
+    few = Passes(project, partial(vector.combine_first, FEW_SLOTS))
     has_grown = any_in_batch(~products.is_small)
-    return lax.cond(has_grown, lambda: compute(whole), lambda: compute(Passes(project, combine)))
+    return lax.cond(has_grown, lambda: compute(whole), lambda: compute(few))
 
 
 def grown(products: Products, steps: Int32[Array, ""]) -> Products:
