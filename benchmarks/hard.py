@@ -25,12 +25,13 @@ BUDGET = 5000
 
 
 class Outcome(NamedTuple):
+    status: str
     succeeds: bool
     is_verified: bool
     is_false: bool  # a success with an error over 10 × `tol`
     is_understated: bool  # a verified estimate below the error, both of `fun` and of f at x
     is_needless: bool  # a failure with an error within a tenth of `tol`
-    work: int  # evaluations and Hessian products
+    counts: tuple[int, int]  # evaluations and Hessian products
     note: str
 
 
@@ -48,19 +49,20 @@ def outcomes(family: Family, dtype: Any, seeds: Iterable[int], metric: Any) -> I
         least = min(error, float(found.fun) - instance.minimum)
         traits = " ".join(f"{name} {each:.3g}" for name, each in instance.traits.items())
         yield Outcome(
+            status=found.status.name.lower(),
             succeeds=found.success,
             is_verified=bool(found.verified),
             is_false=found.success and error > 10 * allowed,
             is_understated=bool(found.verified and least > found.error_estimate + rounding / 4),
             is_needless=not found.success and error < allowed / 10,
-            work=int(found.nfev + found.nhev),
+            counts=(int(found.nfev), int(found.nhev)),
             note=f"{family.name} {dtype.__name__} seed {seed}: {found.status.name} after "
             f"{found.nfev} + {found.nhev}, error {error / allowed:.2g} and estimate "
             f"{found.error_estimate / allowed:.2g} × tol {instance.tol:g}; {traits}",
         )
 
 
-def _measured(job: tuple[Family, Any, range, str]) -> list[Outcome]:
+def measured(job: tuple[Family, Any, range, str]) -> list[Outcome]:
     jax.config.update("jax_enable_x64", True)
     results = list(outcomes(*job))
     for each in results:
@@ -75,11 +77,11 @@ def _measured(job: tuple[Family, Any, range, str]) -> list[Outcome]:
     return results
 
 
-def _cells(results: list[Outcome]) -> list[Any]:
+def cells(results: list[Outcome]) -> list[Any]:
     successes = [each for each in results if each.succeeds]
     faults = [(each.is_false, each.is_understated, each.is_needless) for each in results]
     verified = sum(each.is_verified for each in successes)
-    work = round(geometric_mean(each.work for each in results))
+    work = round(geometric_mean(sum(each.counts) for each in results))
     return [len(results), len(successes), verified, *map(int, np.sum(faults, 0)), work]
 
 
@@ -95,14 +97,14 @@ def main() -> None:
     jobs = [(family, dtype, seeds, given.metric) for dtype in types for family in families]
     workers = 1 if jax.default_backend() != "cpu" else min(os.cpu_count() or 1, 8)
     with ProcessPoolExecutor(workers, multiprocessing.get_context("spawn")) as pool:
-        results = list(zip(jobs, pool.map(_measured, jobs), strict=True))
+        results = list(zip(jobs, pool.map(measured, jobs), strict=True))
     columns = "runs", "succeed", "verified", "falsely", "understated", "needless failures", "work"
     header(["family", "precision", *columns])
     for dtype in types:
         own = [(job[0], found) for job, found in results if job[1] == dtype]
         for family, found in own:
-            row(family.name, dtype.__name__, *_cells(found))
-        row("all", dtype.__name__, *_cells([each for _, found in own for each in found]))
+            row(family.name, dtype.__name__, *cells(found))
+        row("all", dtype.__name__, *cells([each for _, found in own for each in found]))
 
 
 if __name__ == "__main__":

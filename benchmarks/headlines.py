@@ -19,6 +19,7 @@ from benchmarks import (
     constrained,
     field,
     first_call,
+    hard,
     kernels,
     overhead,
     restoration_speed,
@@ -29,11 +30,13 @@ from benchmarks.measure import row
 from benchmarks.problems import BOUNDED, FIELD, HELD_OUT, YARDSTICK, cutest, digits, pictures
 from benchmarks.problems.constrained import CONVEX
 from benchmarks.problems.easy import EASY
+from benchmarks.problems.planted import FAMILIES
 from benchmarks.problems.raw import relative_digits
 from benchmarks.problems.small import HELD_BACK, PRACTICE
 from benchmarks.problems.unseen import UNSEEN
 
 PRECISIONS = {"float64": True, "float32": False}
+PLANTED_SEEDS = range(7000, 7025)
 PAPER = BUDGET | {"smoothing": False, "metric": "limited"}
 
 
@@ -155,6 +158,15 @@ def _large(name: str) -> Iterator[Run]:
     yield _run(name, solution, score, score < 3)
 
 
+def _planted(name: str) -> Iterator[Run]:
+    family = next(each for each in FAMILIES if each.name == name)
+    for dtype in (np.float64, np.float32):
+        results = hard.measured((family, dtype, PLANTED_SEEDS, "auto"))
+        row(name, dtype.__name__, *hard.cells(results), file=sys.stderr)
+        for each in results:
+            yield Run(dtype.__name__, np.nan, each.status, bool(each.is_false), *each.counts)
+
+
 def _kernels(metric: str) -> Iterator[Ratio]:
     solvers = partial(lmbm_jax.solve, metric=metric), kernels.optax_loop
     ours, theirs = (kernels.total(kernels.counts_of(each))["kernels"] for each in solvers)
@@ -180,8 +192,10 @@ def _iteration(name: str) -> Iterator[Ratio]:
         ours, alone = overhead.picture_seconds()
         yield Ratio("an evaluation on a picture, over the objective's", ours / alone)
         return
-    ours, theirs = (overhead.cost(each, 2**18).own_per_iteration for each in (name, "optax.lbfgs"))
-    yield Ratio(f"own time over optax's, {name}", ours / theirs)
+    found = overhead.costs(list(overhead.SOLVERS), 2**18)
+    theirs = found.pop("optax.lbfgs").own_per_iteration
+    for solver, ours in found.items():
+        yield Ratio(f"own time over optax's, {solver}", ours.own_per_iteration / theirs)
 
 
 def _denoise(_: str) -> Iterator[Ratio]:
@@ -205,10 +219,11 @@ PARTS = {
     "fits": Part(cutest.FITS, _fit),
     "convex": Part(CONVEX, _convex),
     "programs": Part(cutest.PROGRAMS, _program),
+    "planted": Part([each.name for each in FAMILIES], _planted),
     "kernels": Part(["auto", "limited"], _kernels),
     "first_call": Part(PRECISIONS, _first_call, is_timed=True),
     "whole_call": Part(HELD_OUT, _whole_call, is_timed=True),
     "easy_call": Part(EASY, _whole_call, is_timed=True),
-    "iteration": Part(["picture", "smoothing=True", "smoothing=False"], _iteration, is_timed=True),
+    "iteration": Part(["picture", "signal"], _iteration, is_timed=True),
     "denoise": Part(["512 × 512"], _denoise, is_timed=True),
 }

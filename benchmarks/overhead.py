@@ -4,7 +4,7 @@ Run `python -m benchmarks.overhead [iteration] [picture] [growth] [leaves] [batc
 All but the picture is in float64, with 15 pairs.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -56,28 +56,35 @@ def _signal(n: int) -> Array:
     return jnp.asarray(np.random.RandomState(0).randn(n))
 
 
-def cost(name: str, n: int) -> Cost:
-    """From the difference of a long run and a short one, which leaves out the set-up."""
+def _descend(x: Array, signal: Array, steps: Array) -> tuple[Array, Array]:
+    def step(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        value, gradient = jax.value_and_grad(fused)(carry[0], signal)
+        return gradient, carry[1] + value
+
+    return lax.fori_loop(0, steps, step, (x, jnp.zeros(())))
+
+
+def costs(names: Sequence[str], n: int) -> dict[str, Cost]:
+    """Return them from the difference of a long run and a short one, which leaves out the set-up.
+
+    The solvers and the bare objective are timed by turns, so that they share the machine's noise.
+    """
     x0, signal = jnp.zeros(n), _signal(n)
-    short, long = np.int32([10, 40] if n > 10**6 else [20, 120] if n > 10**4 else [50, 650])
-    run, _ = compiled(partial(SOLVERS[name], fused), x0, signal, short)
-    counts = [np.array(run(x0, signal, limit)[1:]) for limit in (short, long)]
-    times = by_turns([partial(run, x0, signal, limit) for limit in (short, long)], rounds=9)
-    (evaluations, iterations), elapsed = counts[1] - counts[0], times[1] - times[0]
+    limits = np.int32([10, 40] if n > 10**6 else [20, 120] if n > 10**4 else [50, 650])
+    functions = [_descend, *(partial(SOLVERS[name], fused) for name in names)]
+    alone, *runs = (compiled(each, x0, signal, limits[0])[0] for each in functions)
+    calls = [partial(each, x0, signal, limit) for each in (alone, *runs) for limit in limits]
+    bare, *elapsed = np.diff(np.reshape(by_turns(calls, rounds=9), (-1, 2))).ravel()
+    objective = bare / (limits[1] - limits[0])
 
-    def descend(x: Array, signal: Array, steps: Array) -> tuple[Array, Array]:
-        def step(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            value, gradient = jax.value_and_grad(fused)(carry[0], signal)
-            return gradient, carry[1] + value
+    def cost(run: Any, elapsed: float) -> Cost:
+        short, long = (np.array(run(x0, signal, limit)[1:]) for limit in limits)
+        evaluations, iterations = long - short
+        ours, base = (each.memory_analysis().temp_size_in_bytes for each in (run, alone))
+        own = (elapsed - evaluations * objective) / iterations
+        return Cost(float(own), float(elapsed / evaluations), (ours - base) / x0.nbytes + 1)
 
-        return lax.fori_loop(0, steps, step, (x, jnp.zeros(())))
-
-    alone, _ = compiled(descend, x0, signal, short)
-    times = by_turns([partial(alone, x0, signal, limit) for limit in (short, long)])
-    objective = (times[1] - times[0]) / (long - short)
-    working = run.memory_analysis().temp_size_in_bytes - alone.memory_analysis().temp_size_in_bytes
-    own = (elapsed - evaluations * objective) / iterations
-    return Cost(float(own), float(elapsed / evaluations), working / x0.nbytes + 1)
+    return dict(zip(names, map(cost, runs, elapsed), strict=True))
 
 
 def numpy_products(n: int) -> float:
@@ -98,9 +105,9 @@ def iteration() -> None:
         ]
     )
     for n in (1000, 2**18):
-        costs, products = {name: cost(name, n) for name in SOLVERS}, numpy_products(n)
-        for name, (own, per_evaluation, vectors) in costs.items():
-            ratios = own / products, own / costs["optax.lbfgs"].own_per_iteration
+        found, products = costs(list(SOLVERS), n), numpy_products(n)
+        for name, (own, per_evaluation, vectors) in found.items():
+            ratios = own / products, own / found["optax.lbfgs"].own_per_iteration
             row(n, name, 1e3 * own, *ratios, 1e3 * per_evaluation, round(vectors))
 
 
@@ -137,7 +144,8 @@ def picture() -> None:
 def growth() -> None:
     header(["n", "own ns per iteration and variable, smoothing=False", "smoothing=True"])
     for n in (10**4, 10**5, 10**6, 10**7):
-        row(n, *(1e9 * cost(name, n).own_per_iteration / n for name in list(SOLVERS)[:2]))
+        found = costs(list(SOLVERS)[:2], n).values()
+        row(n, *(1e9 * each.own_per_iteration / n for each in found))
 
 
 def leaves() -> None:
