@@ -50,14 +50,14 @@ class Problem(NamedTuple):
 
 
 def maxq(n: int = 1000, dtype: DTypeLike | None = None) -> Problem:
-    """maxᵢ xᵢ²."""
+    """Return the problem maxᵢ xᵢ²."""
     index = _index(n, least=1)
     x0 = _as_array(np.where(index <= n // 2, index, -index), dtype)
     return Problem(_maxq, x0, 0.0, convex=True)
 
 
 def mxhilb(n: int = 1000, dtype: DTypeLike | None = None) -> Problem:
-    """‖Hx‖∞, where H is the Hilbert matrix. It is stored, so memory grows as n²."""
+    """Return the problem ‖Hx‖∞, with the Hilbert matrix H stored in n² entries."""
     index = _index(n, least=1)
     hilbert = _as_array(1 / (index[:, None] + index - 1), dtype)
 
@@ -68,50 +68,51 @@ def mxhilb(n: int = 1000, dtype: DTypeLike | None = None) -> Problem:
 
 
 def chained_lq(n: int = 1000, dtype: DTypeLike | None = None) -> Problem:
-    """Σ max(−a − b, −a − b + a² + b² − 1)."""
+    """Return the problem Σ max(−a − b, −a − b + a² + b² − 1)."""
     x0 = _alternating(n, -0.5, -0.5, dtype)
     return Problem(_chained_lq, x0, -(n - 1) * math.sqrt(2), convex=True)
 
 
 def chained_cb3_1(n: int = 1000, dtype: DTypeLike | None = None) -> Problem:
-    """Σ max(a⁴ + b², (2 − a)² + (2 − b)², 2 exp(b − a))."""
+    """Return the problem Σ max(a⁴ + b², (2 − a)² + (2 − b)², 2 exp(b − a))."""
     x0 = _alternating(n, 2.0, 2.0, dtype)
     return Problem(_chained_cb3_1, x0, 2.0 * (n - 1), convex=True)
 
 
 def chained_cb3_2(n: int = 1000, dtype: DTypeLike | None = None) -> Problem:
-    """max(Σ a⁴ + b², Σ (2 − a)² + (2 − b)², Σ 2 exp(b − a))."""
+    """Return the problem max(Σ a⁴ + b², Σ (2 − a)² + (2 − b)², Σ 2 exp(b − a))."""
     x0 = _alternating(n, 2.0, 2.0, dtype)
     return Problem(_chained_cb3_2, x0, 2.0 * (n - 1), convex=True)
 
 
 def active_faces(n: int = 1000, dtype: DTypeLike | None = None) -> Problem:
-    """max(log(1 + |Σᵢ xᵢ|), maxᵢ log(1 + |xᵢ|))."""
+    """Return the problem max(log(1 + |Σᵢ xᵢ|), maxᵢ log(1 + |xᵢ|))."""
     x0 = _as_array(np.ones_like(_index(n, least=1)), dtype)
     return Problem(_active_faces, x0, 0.0, convex=False)
 
 
 def brown2(n: int = 1000, dtype: DTypeLike | None = None) -> Problem:
-    """Σ |a|^(b² + 1) + |b|^(a² + 1)."""
+    """Return the problem Σ |a|^(b² + 1) + |b|^(a² + 1)."""
     return Problem(_brown2, _alternating(n, -1.0, 1.0, dtype), 0.0, convex=False)
 
 
 def chained_mifflin2(n: int = 1000, dtype: DTypeLike | None = None) -> Problem:
-    """Σ −a + 2r + 1.75|r| with r = a² + b² − 1. `minimum` is None unless n is 2 or 1000.
+    """Return the problem Σ −a + 2r + 1.75|r| with r = a² + b² − 1.
 
-    Often listed as nonconvex, it is convex: 2r + 1.75|r| = max(r/4, 15r/4).
+    Often listed as nonconvex, it is convex: 2r + 1.75|r| = max(r/4, 15r/4). `minimum` is None
+    unless n is 2 or 1000.
     """
     x0 = _alternating(n, -1.0, -1.0, dtype)
     return Problem(_chained_mifflin2, x0, _MIFFLIN2_MINIMA.get(n), convex=True)
 
 
 def chained_crescent_1(n: int = 1000, dtype: DTypeLike | None = None) -> Problem:
-    """max(Σ r + b − 1, Σ −r + b + 1) with r = a² + (b − 1)²."""
+    """Return the problem max(Σ r + b − 1, Σ −r + b + 1) with r = a² + (b − 1)²."""
     return Problem(_chained_crescent_1, _alternating(n, -1.5, 2.0, dtype), 0.0, convex=False)
 
 
 def chained_crescent_2(n: int = 1000, dtype: DTypeLike | None = None) -> Problem:
-    """Σ max(r + b − 1, −r + b + 1) with r = a² + (b − 1)²."""
+    """Return the problem Σ max(r + b − 1, −r + b + 1) with r = a² + (b − 1)²."""
     return Problem(_chained_crescent_2, _alternating(n, -1.5, 2.0, dtype), 0.0, convex=False)
 
 
@@ -187,7 +188,7 @@ def _chained_crescent_2(x: _Vector) -> _Scalar:
 
 
 def _index(n: int, least: int) -> np.ndarray:
-    """1, …, n, once n is known to be a valid size."""
+    """Check that n is a valid size, and return 1, …, n."""
     if isinstance(n, bool) or not isinstance(n, numbers.Integral):
         raise TypeError(f"`n` is the number of variables and must be an integer, not {n!r}.")
     if n < least:

@@ -1,4 +1,4 @@
-"""What happened in a run, in words: why it stopped, how far f fell, and what to try next."""
+"""The message of a run says why it stopped, how far f fell, and what to try next."""
 
 import math
 from collections.abc import Sequence
@@ -107,7 +107,7 @@ def message_of(run: Account) -> str:
 
 
 def _has_not_fallen(run: Account) -> bool:
-    """With constraints, f may have to rise."""
+    """Return whether f failed to decrease in a run without constraints."""
     return run.value >= run.start and not run.is_constrained
 
 

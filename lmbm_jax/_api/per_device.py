@@ -60,7 +60,7 @@ def per_device(function: Callable[Arguments, Result]) -> Callable[Arguments, Res
 
 
 def unmarked(tree: Tree) -> Tree:
-    """Where the check is off, drop the marks of values that come from outside, as by a closure."""
+    """Drop the varying axes from the types of outside values, if `check_vma` is off."""
 
     def drop(leaf: Any) -> Any:
         if not _is_tracer(leaf) or not (axes := _varying(leaf)) or _is_checked():
@@ -81,7 +81,7 @@ def _nested(function: Callable[..., Any], is_checked: bool) -> Callable[..., Any
 
 
 def _plain(value: Array) -> Array:
-    """Where the check is off, the result of any operation has no mark."""
+    """Return the value through a trivial operation, which has no varying axes if unchecked."""
     return lax.expand_dims(value, [0]).squeeze(0)
 
 

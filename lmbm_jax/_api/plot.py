@@ -1,4 +1,4 @@
-"""Drawing the history of runs."""
+"""`plot_history` draws the history of runs."""
 
 from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
@@ -72,7 +72,7 @@ def plot_history(
 
 
 def _runs(item: Any, name: str = "") -> Iterator[tuple[str, History, float]]:
-    """Return the name, the steps and the final value of each run."""
+    """Yield the name, the steps and the final value of each run."""
     if isinstance(item, Mapping):
         for key, each in item.items():
             yield from _runs(each, str(key))

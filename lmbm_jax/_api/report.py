@@ -1,4 +1,4 @@
-"""From a run to what the user sees of it: a snapshot, or the solution."""
+"""A run is reported to the user as a snapshot or as a solution."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -50,8 +50,9 @@ def snapshot(problem: Problem, run: Run, with_x: bool, with_value: bool) -> Snap
 
 
 def report(problem: Problem, run: Run, is_differentiable: bool = False) -> Solution:
-    """Return the solution with flat lists for x and aux, and if asked with derivatives in the
-    problem.
+    """Return the solution, with flat lists for x and aux.
+
+    With `is_differentiable`, x and its value have derivatives in the data of the problem.
     """
     objective, given, run = problem.objective, problem.given, run.with_pairs(None)
     best = _differentiable_best(problem, run) if is_differentiable else None
@@ -85,7 +86,7 @@ def _differentiable_best(problem: Problem, run: Run) -> Best:
     nearby = problem.regularized
     nearby = nearby.with_terms(penalty.terms) if isinstance(nearby, Penalized) else None
     best = rule.differentiable_best(objective.with_terms(penalty.terms), nearby, task, ending)
-    # An infeasible point follows the weights, so its derivatives say nothing of the problem.
+    # An infeasible point depends on the penalty weights, so its derivatives are meaningless.
     setting = lax.stop_gradient(constrained.setting_of(objective, task))
     holds = (penalty.terms.share > 0) & ~penalties.violated(
         setting, penalty, penalty.incumbent.values
@@ -166,7 +167,10 @@ def _on_own_types(problem: Problem, solution: Solution, best: Best) -> Solution:
 
 
 def _with_slope_of(value: Value, best: Best) -> Value:
-    """At a kink, the chain rule through f as written is wrong."""
+    """Return the value with the derivative of `best.value`.
+
+    At a kink, the chain rule through f as written is wrong.
+    """
     return with_slope(lax.stop_gradient(value), best.value.astype(value.dtype))
 
 

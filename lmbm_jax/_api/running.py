@@ -1,4 +1,4 @@
-"""Carrying a run to its end, while the host may watch it."""
+"""A run is carried to its end here, while the host may watch it."""
 
 import jax
 import jax.numpy as jnp
@@ -27,7 +27,7 @@ def complete(driver: Driver, run: Run, frame: Frame, watcher: Watcher) -> Run:
 
 
 def _from_python(driver: Driver, run: Run, frame: Frame, watcher: Watcher) -> Run:
-    """Python regains control several times a second, which lets Ctrl-C through."""
+    """Finish the run from Python, which regains control several times a second for Ctrl-C."""
     watcher.open(int(driver.problem.task.max_evaluations))
     try:
         status, evaluations, steps = counts(run)

@@ -63,20 +63,17 @@ class Solution(eqx.Module):
 
     @property
     def violation(self) -> Float[Array, "*batch"]:
-        """Return the largest violation of a constraint at `x`, in its own units.
-
-        It is 0 with none.
-        """
+        """Return the largest violation of a constraint at `x`, in its own units, or 0 if none."""
         return jnp.zeros_like(self.error_estimate) if self._violation is None else self._violation
 
     @property
     def status(self) -> Any:
-        """Return a `Status`. While traced or for a batch, an array of its integer values."""
+        """Return a `Status`, or an array of its integer values while traced or for a batch."""
         return status_of(self._code)
 
     @property
     def success(self) -> Any:
-        """Return whether a test of optimality passed. While traced or for a batch, an array."""
+        """Return whether a test of optimality passed, as an array while traced or for a batch."""
         status = self.status
         if isinstance(status, Status):
             return status is Status.CONVERGED
@@ -84,7 +81,7 @@ class Solution(eqx.Module):
 
     @property
     def message(self) -> Any:
-        """Why the run stopped, how far f fell, and what to try. For a batch, a list."""
+        """Return why the run stopped, how far f fell, and what to try. A batch gives a list."""
         if is_traced(self._code):
             raise TypeError("`message` is text, so read it outside `jit`. Use `status` inside.")
         messages = np.empty(np.shape(self._code), object)

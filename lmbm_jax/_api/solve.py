@@ -1,4 +1,4 @@
-"""`solve`: check the input, run, and report."""
+"""`solve` checks the input, runs the method, and reports the result."""
 
 from collections.abc import Callable
 from typing import Any
@@ -118,5 +118,5 @@ def solve(
 
 
 def _held_fixed(tree: Any) -> Any:
-    """Derivatives come from the solution alone, and never pass through the iterations."""
+    """Stop gradients at traced leaves, so that no derivative passes through the iterations."""
     return jax.tree.map(lambda leaf: lax.stop_gradient(leaf) if is_traced(leaf) else leaf, tree)

@@ -1,4 +1,4 @@
-"""The state machine, for people who own their loop."""
+"""`init` and `step` run the method one iteration at a time, in the caller's own loop."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -36,7 +36,7 @@ class State(eqx.Module):
 
     @property
     def fun(self) -> Float[Array, ""]:
-        """f at the iterate. While f is smoothed, this takes an evaluation that is not counted."""
+        """Return f at the iterate. While f is smoothed, this takes an uncounted evaluation."""
         return iterate_value(self._problem, self._run)
 
     @property
@@ -45,7 +45,7 @@ class State(eqx.Module):
 
     @property
     def status(self) -> Any:
-        """Return it as in `Solution`, and `Status.RUNNING` until the end."""
+        """Return the status as `Solution` does. It is `Status.RUNNING` until the run ends."""
         return status_of(self._run.status)
 
     @property
@@ -101,9 +101,10 @@ def init(
 
 
 def step(state: State) -> State:
-    """One iteration, or the first evaluation of a new subproblem, and what the outer loops do next.
+    """Take one iteration, or the first evaluation of a new subproblem.
 
-    A state that has stopped comes back unchanged.
+    Any work of the outer loops that follows is done too. A state that has stopped comes back
+    unchanged.
     """
     run = Driver(state._problem).advance(state._run, state.nfev + 1)
     return replace(state, _run=run)

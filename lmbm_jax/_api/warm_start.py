@@ -1,4 +1,4 @@
-"""The check of `warm_start=`."""
+"""The argument `warm_start` is checked against the problem."""
 
 from dataclasses import replace
 

@@ -1,4 +1,4 @@
-"""The host's side of a run: the callback, the progress bar, and when to check it next."""
+"""The host calls the callback, draws the progress bar, and decides when to check a run next."""
 
 import inspect
 import time
@@ -26,7 +26,7 @@ class Snapshot(NamedTuple):
 
 
 def wants_result(callback: Callable[..., Any]) -> bool:
-    """SciPy's rule for telling its two forms of callback apart."""
+    """Return whether the callback takes `intermediate_result`, by SciPy's rule."""
     try:
         return set(inspect.signature(callback).parameters) == {"intermediate_result"}
     except (TypeError, ValueError):
@@ -34,7 +34,7 @@ def wants_result(callback: Callable[..., Any]) -> bool:
 
 
 class Watcher:
-    """One for each call of `solve`. A compiled call may open it again for each of its runs."""
+    """The callback and the bar of one call of `solve`. Each run of a compiled call reopens it."""
 
     def __init__(self, callback: Callable[..., Any] | None, progress: bool) -> None:
         if callback is not None and not callable(callback):
@@ -52,7 +52,7 @@ class Watcher:
 
     @property
     def bar_is_due(self) -> bool:
-        """A callback has the run checked after every step, which is too often for the bar."""
+        """Return whether to redraw the bar. With a callback, that is once in each `INTERVAL`."""
         waited = time.perf_counter() - self._shown >= INTERVAL
         return self.progress and (self.callback is None or waited)
 
@@ -83,7 +83,7 @@ class Watcher:
         return self._stride
 
     def see(self, snapshot: Snapshot, frame: Frame, is_step: bool) -> bool:
-        """Show the snapshot, whose x is a flat list. True asks the run to stop."""
+        """Show the snapshot, whose x is a flat list, and return whether the run should stop."""
         if self._bar is not None and snapshot.fun is not None:
             self._shown = time.perf_counter()
             self._bar.set_postfix_str(f"f={float(snapshot.fun):.7g}", refresh=False)
@@ -100,7 +100,7 @@ class Watcher:
 
 
 def _is_true(answer: Any) -> bool:
-    """Only a boolean counts, so a lambda that happens to return a plot does not stop the run."""
+    """Return whether the answer is the boolean True. Any other object does not stop the run."""
     is_boolean = getattr(answer, "dtype", None) == jnp.bool_ and jnp.ndim(answer) == 0
     return (is_boolean or isinstance(answer, bool)) and bool(answer)
 

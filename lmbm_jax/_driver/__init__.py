@@ -1,1 +1,1 @@
-"""The one state of a run, its schedule, and a traced loop and a host loop over that."""
+"""The driver holds the state of a run, and follows its schedule in a traced or a host loop."""

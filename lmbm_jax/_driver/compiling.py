@@ -1,4 +1,4 @@
-"""`jax.jit` for the programs that Python calls itself, whose compiling is what a user waits for."""
+"""The programs that Python calls are compiled with options that shorten the compile time."""
 
 import contextlib
 import ctypes
@@ -30,14 +30,17 @@ class Effort(enum.IntEnum):
 def jit(
     function: Callable[..., Any], effort: Effort = Effort.FULL, donated: int | None = None
 ) -> Any:
-    """What it compiles is let go with the result. Only with `FULL` can it be part of a program."""
+    """Return the jitted function, whose compiled code is freed with it.
+
+    Only with `Effort.FULL` can it be called inside another program.
+    """
     own, options = without_flags()(function), _options(effort)
     return jax.jit(own, compiler_options=options, donate_argnums=() if donated is None else donated)
 
 
 @contextlib.contextmanager
 def meanwhile() -> Iterator[Callable[..., Any]]:
-    """Gives a way to compile for later calls on other threads, since tracing leaves a core idle.
+    """Yield a function that compiles on other threads, since tracing leaves a core idle.
 
     It takes a jitted function and its arguments, and returns the shapes of the result. The later
     call reports any error.
@@ -54,14 +57,14 @@ def meanwhile() -> Iterator[Callable[..., Any]]:
 
 
 def _release_free_memory() -> None:
-    """glibc keeps what the compiler's threads have freed, which can be hundreds of megabytes."""
+    """Release what the compiler's threads have freed. glibc can keep hundreds of megabytes."""
     if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
         trim(0)
 
 
 @functools.cache
 def _options(effort: Effort) -> dict[str, Any] | None:
-    """Return those that this release of XLA knows."""
+    """Return the compiler options for this effort that the installed XLA knows."""
     if effort is Effort.FULL or jax.default_backend() != "cpu":
         return None
     wanted = {"xla_backend_optimization_level": int(effort), "xla_cpu_use_fusion_emitters": False}

@@ -27,7 +27,7 @@ from lmbm_jax._problem.terms import Values
 from lmbm_jax._status import Phase, Status, first_of, is_status
 from lmbm_jax._task import Count, Task
 
-# What an equality costs limited memory in a whole run.
+# The limited memory steps that each equality adds to a whole run.
 STEPS_PER_EQUALITY = 5
 
 # These take a `Penalized` objective, or one like it that can only be called. So the parts that do
@@ -55,7 +55,7 @@ def present(objective: Any, task: Task, run: Run) -> tuple[Objective, Task]:
 def price(objective: Any, price: Any) -> Any:
     """Return the price of Newton steps, which is 0 if the equalities are many beside it.
 
-    Each equality is a stiff direction in every subproblem, and costs limited memory some steps.
+    Each equality adds a large eigenvalue to the Hessian, which costs limited memory some steps.
     """
     return _price(objective.limits, price)
 
@@ -90,8 +90,8 @@ def begin(objective: Any, task: Task, run: Run) -> Run:
 def made_feasible(objective: Any, task: Task, run: Run, is_warm: Flag) -> Run:
     """Project the start of a warm run onto the constraints, if it violates an inequality.
 
-    A heavy penalty makes a small violation look like a large error. The run would go back to a wide
-    smoothing, which pushes x far inside an inequality, though not off an equality.
+    A large penalty weight makes a small violation look like a large error. The run would go back to
+    a large μ, which pushes x far inside an inequality, though not off an equality.
     """
     assert run.penalty is not None
     if not _can_project(objective, task):
@@ -133,7 +133,7 @@ def _can_project(objective: Any, task: Task) -> bool:
 
 
 def _projected(objective: Any, task: Task, penalty: Penalty, x: Vector, steps: Count) -> Penalty:
-    """Spend what `steps` evaluations of the last penalty iteration have left of the budget."""
+    """Project x onto the constraints, with the budget that `steps` evaluations have left."""
     left = task.max_evaluations - penalty.evaluations - steps
     setting = setting_of(objective, task)
     return projection.projected(lambda x: objective.values(x)[0], setting, penalty, x, left)
@@ -147,7 +147,7 @@ def error_estimate(run: Run, is_smoothable: bool) -> Scalar:
 
 
 def error_of_incumbent(run: Run) -> Scalar:
-    """Return its estimated error, but no more than its distance from the least value of f."""
+    """Return the incumbent's estimated error, capped by its distance from a lower bound on f."""
     assert run.penalty is not None
     error, value = run.penalty.incumbent.error, run.penalty.incumbent.values.value
     if run.continuation is None:
@@ -159,7 +159,7 @@ def error_of_incumbent(run: Run) -> Scalar:
 
 
 def is_verified(run: Run, is_smoothable: bool) -> Flag:
-    """Return whether that estimate rests on a bound or on a solved Newton system."""
+    """Return whether the error estimate rests on a bound or on a solved Newton system."""
     if run.continuation is None:
         return jnp.bool_(False)
     return (
@@ -257,7 +257,7 @@ def _sizes(
     fixing: tuple[Array, ...],
     probes: Count,
 ) -> Sizes:
-    """`points` are x and the start."""
+    """Estimate the sizes of f and the constraints by probing. `points` are x and the start."""
 
     def add(carry: tuple[Count, sizing.Probed]) -> tuple[Count, sizing.Probed]:
         index, probed = carry

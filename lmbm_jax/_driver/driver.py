@@ -1,4 +1,4 @@
-"""What every entry point does with a problem: begin a run, carry it on, and stop it."""
+"""The driver begins, advances and stops a run for every entry point."""
 
 from dataclasses import replace
 from functools import cached_property
@@ -42,7 +42,7 @@ Limit = Count | np.int32
 
 
 class _Compiled:
-    """All that is compiled for one program, and is let go with it."""
+    """All that is compiled for one program, and is freed with it."""
 
     def __init__(self, objective: Objective, in_place: bool) -> None:
         is_light = structures.breadth(objective.program, objective.layout) <= DENSE
@@ -56,7 +56,7 @@ _compiled: Recent[tuple[Program, bool], _Compiled] = Recent(CAPACITY)
 
 
 class Driver:
-    """For one problem. With `in_place`, a run that is passed in cannot be used again."""
+    """The driver of one problem. With `in_place`, a run that is passed in cannot be used again."""
 
     def __init__(self, problem: Problem, in_place: bool = False) -> None:
         self.problem, self._in_place = problem, in_place
@@ -100,7 +100,7 @@ class Driver:
         return run if self._in_place else loops.with_rows(kernels, task, run)
 
     def finish(self, run: Run) -> Run:
-        """Run the rest of a traced run that nobody watches."""
+        """Finish a traced run that has no callback and no progress bar."""
         objective, task = self.problem.objective, self.problem.task
         if task.strategy.is_large and has_choice(task, is_smoothed=True) and run.penalty is None:
             return self._compiled.by_turns(behind_barrier(objective), self._structure, task, run)
@@ -115,7 +115,10 @@ class Driver:
         return structure_for(self.problem.objective, self.problem.task)
 
     def _structure_for(self, run: Run) -> Structure:
-        """Finding the pattern of the Hessian takes time, so it waits until the steps prove slow."""
+        """Return the structure of the Hessian, or a placeholder until the run may need it.
+
+        Finding the sparsity pattern takes time, so it waits until the steps prove slow.
+        """
         least = least_newton_price(self.problem.task.strategy.size)
         state, is_named = run.state, not has_choice(self.problem.task, is_smoothed=True)
         is_needed = read(state.metrics.is_newton) or read(state.phase) == Phase.SEARCH
@@ -178,9 +181,10 @@ def stop(
 
 
 def behind_barrier(objective: Objective) -> Objective:
-    """Without it, XLA spends seconds on folding large arrays that f closes over.
+    """Return the objective with each array of its data behind an optimization barrier.
 
-    Inside `shard_map`, one barrier for all would make every array vary as any does.
+    Otherwise XLA spends seconds on folding large arrays that f closes over. Inside `shard_map`, one
+    barrier for all would make every array vary as any does.
     """
     return replace(objective, data=tuple(map(lax.optimization_barrier, objective.data)))
 

@@ -1,4 +1,4 @@
-"""The trace of a run."""
+"""The history of a run records each of its steps."""
 
 from dataclasses import replace
 
@@ -15,7 +15,7 @@ from lmbm_jax._task import Count, Value
 
 
 class History(eqx.Module):
-    """One row for each step.
+    """The record of a run, with one row for each step.
 
     Under `jit` or `vmap` there are `max_evaluations` rows, of which the first `length` are steps.
     The others repeat the last, with `kind` 0.
@@ -23,8 +23,8 @@ class History(eqx.Module):
     Attributes:
         fun: the objective itself at the iterate, also while a smoothed one is minimized.
         nfev: evaluations so far.
-        kind: 1 for a serious step, 2 for a null step, 3 for the first evaluation of a subproblem,
-            and 4 for a line search that failed.
+        kind: 1 for a serious step, 2 for a null step, 3 for the first evaluation of a subproblem
+            or the final result, and 4 for a line search that failed.
         step_length: the distance from the previous iterate to the last trial point.
         desired_decrease: the paper's w. During the continuation, the estimated decrement.
         stationarity: the paper's q. During the continuation, the last estimate of the error.
@@ -62,7 +62,7 @@ def record(
     report: Report,
     measures: tuple[Scalar, Scalar, Scalar],
 ) -> History:
-    """`measures` are the last three columns."""
+    """Return the history with one more row, whose last three columns are `measures`."""
 
     def put(column: Array, entry: Array) -> Array:
         return column.at[history.length].set(entry) if column.ndim else entry
@@ -85,7 +85,7 @@ def padded(history: History) -> History:
 
 
 def trimmed(history: History) -> History:
-    """On the host, since slicing on the device would compile for every new length."""
+    """Drop the unused rows on the host, since the device would compile for every new length."""
     length = int(history.length)
     return jax.tree.map(
         lambda column: jax.device_put(np.asarray(column)[:length]) if column.ndim else column,

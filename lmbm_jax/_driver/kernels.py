@@ -1,4 +1,4 @@
-"""How the parts of an action are compiled: into the caller's program, or each by itself."""
+"""The parts of an action are compiled into the caller's program, or each by itself."""
 
 import functools
 from collections.abc import Callable
@@ -13,7 +13,7 @@ Function = Callable[..., Any]
 
 
 class Kernels:
-    """Inside a traced program, which compiles everything at once."""
+    """These kernels are part of a traced program, which compiles everything at once."""
 
     def own(self, function: Function, donated: int | None = None) -> Function:
         """Compile a function that depends on f. It may reuse the memory of argument `donated`."""
@@ -29,9 +29,9 @@ class Kernels:
 
 
 class HostKernels(Kernels):
-    """Called from Python, so that a run compiles only what it needs.
+    """These kernels are called from Python, so that a run compiles only what it needs.
 
-    Those that depend on f belong to one program, and are let go with this object. With `in_place`,
+    Those that depend on f belong to one program, and are freed with this object. With `in_place`,
     a run that is passed in cannot be used again.
     """
 
@@ -56,7 +56,7 @@ class HostKernels(Kernels):
 
 
 class OpaqueKernels(HostKernels):
-    """For an f that can only be called, so that Python runs all that depends on it."""
+    """These kernels leave all that depends on f to Python, for an f that cannot be traced."""
 
     def own(self, function: Function, donated: int | None = None) -> Function:
         return function

@@ -1,4 +1,4 @@
-"""The two loops over the schedule: one traced program, or Python with compiled kernels.
+"""Two loops follow the schedule: one traced program, or Python with compiled kernels.
 
 Each ends with the run, or once that has made `limit` evaluations or more.
 """
@@ -30,7 +30,7 @@ LIMITED, NEWTON, BOTH = (True, False), (False, True), (True, True)
 
 
 def traced(objective: Objective, structure: Structure, task: Task, run: Run, limit: Count) -> Run:
-    """The run keeps its rows for the pairs, or gets them."""
+    """Follow the schedule in one traced loop. The run comes back with rows for its pairs."""
     context = Context(TRACED, objective, task, lambda _: structure)
     return _loop(schedule(context, run, (BOTH,)), allocated(task, run), limit)
 
@@ -78,7 +78,10 @@ def allocated(task: Task, run: Run) -> Run:
 
 
 def on_host(context: Context, run: Run, limit: Any) -> Run:
-    """The run may come back without rows for its pairs, if none of them is in use."""
+    """Follow the schedule from Python.
+
+    The run may come back without rows for its pairs, if none of them is in use.
+    """
     actions, bound = schedule(context, run, (LIMITED, NEWTON)), read(limit)
     with _compiling_ahead(context, run, limit):
         while True:
@@ -108,7 +111,7 @@ def _rows(state: Any) -> Any:
 
 
 class _Ahead(Kernels):
-    """Hands each kernel of an action to the compiler, and gives the shapes of its result."""
+    """These kernels are only submitted to the compiler, and return the shapes of their results."""
 
     def __init__(self, kernels: Kernels, submit: Callable[..., Any]) -> None:
         self._kernels, self._submit = kernels, submit
@@ -122,7 +125,10 @@ class _Ahead(Kernels):
 
 @contextlib.contextmanager
 def _compiling_ahead(context: Context, run: Run, limit: Any) -> Any:
-    """Nearly every run of a new program takes quasi-Newton steps and is polished."""
+    """Compile on other threads the actions that nearly every run of a new program needs.
+
+    These are the quasi-Newton steps, the outer iteration and polishing.
+    """
     kernels = context.kernels
     if (
         not (isinstance(kernels, HostKernels) and kernels.is_new)

@@ -1,4 +1,4 @@
-"""The actions between the steps, for a problem without constraints or for one penalty iteration."""
+"""These actions come between the steps of an unconstrained run or of one penalty iteration."""
 
 from dataclasses import replace
 from typing import Any
@@ -28,7 +28,7 @@ from lmbm_jax._task import Count, Task, Value
 
 
 class _Known(eqx.Module):
-    """It makes these static arguments."""
+    """The properties of f that a kernel takes as static arguments."""
 
     traits: Traits = eqx.field(static=True)
     has_factors: bool = eqx.field(static=True, default=False)
@@ -36,7 +36,7 @@ class _Known(eqx.Module):
 
 def traits_of(objective: Objective) -> Traits:
     has_kinks = objective.sites > 0
-    # With few parameters, as in a broken-line fit, wide smoothing rather finds a better minimum.
+    # With few parameters, as in a broken-line fit, a large μ tends to find a better minimum.
     is_nested = has_kinks and objective.layout.size > SMALL and objective.program.is_nested
     return Traits(
         has_kinks,
@@ -48,7 +48,7 @@ def traits_of(objective: Objective) -> Traits:
 
 
 def continuation(kernels: Kernels, objective: Objective, task: Task, run: Run, price: Any) -> Run:
-    """Take the start, the probe, or an outer iteration of the continuation."""
+    """Evaluate f at or beside the start, or take an outer iteration of the continuation."""
     bare = replace(run, history=None)
     is_pending = np.False_ if run.warm is None else run.warm.is_pending
     seen = kernels.own(_evaluate)(objective, task, bare.with_warm(None), is_pending)
@@ -57,7 +57,7 @@ def continuation(kernels: Kernels, objective: Objective, task: Task, run: Run, p
 
 
 def _projected(task: Task, run: Run) -> Run:
-    """The iterate of a full matrix may lie outside the box. It restarts from the projection."""
+    """Restart a full matrix from the projection of its iterate, which may lie outside the box."""
     if run.bound_weights is None or task.strategy.smoothed != ("full",):
         return run
     here = run.iterate(task)
@@ -129,7 +129,7 @@ def _restart(task: Task, run: Run) -> Run:
 
 
 def snap(kernels: Kernels, objective: Objective, task: Task, run: Run) -> Run:
-    """Put the variables that the steps on f left beside a bound on it."""
+    """Move each variable that the steps on f left near a bound onto that bound."""
     x = kernels.shared(restarts.snapped)(task, run.state, run.bound_weights)
     value = kernels.own(_value)(objective, x)
     new = replace(run, state=kernels.shared(restarts.after_snapping)(task, run.state, x, value))
@@ -148,7 +148,7 @@ def _with_row(kernels: Kernels, objective: Objective, task: Task, old: Run, new:
 
 
 def _recorded(objective: Objective, task: Task, done: Code, run: Run, history: History) -> History:
-    """The first evaluation gets a row, and so does the result that follows the last step.
+    """Add a row for the first evaluation, or for the result that follows the last step.
 
     Any other evaluation between the steps counts for the step before it.
     """
@@ -171,7 +171,7 @@ def _recorded(objective: Objective, task: Task, done: Code, run: Run, history: H
 
 
 def stop(objective: Objective, task: Task, run: Run, now: Flag, status: Code) -> Run:
-    """Stop from outside. The continuation has not yet compared its iterate with the best point."""
+    """Stop the run from outside. During the continuation, the iterate may become the best point."""
     state, now = run.state, now & (run.state.phase != Phase.END)
     best = state.best
     if run.continuation is not None:

@@ -1,4 +1,4 @@
-"""The schedule of a run, written once: a table of actions, each with the test for when it is due.
+"""The schedule of a run is a table of actions, each with the test for when it is due.
 
 At most one action is due at a time, and where the limits on evaluations fall has no effect on a
 run. An action that follows a step is due whatever the limit.

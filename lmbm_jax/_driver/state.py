@@ -1,4 +1,4 @@
-"""The one state of a run: that of the iteration, and of each outer loop that the run has."""
+"""A `Run` holds the state of the iteration and of each outer loop."""
 
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -29,7 +29,10 @@ from lmbm_jax._task import Count, Task, Value
 
 
 class Run(eqx.Module):
-    """With constraints, the first four fields belong to the present penalty iteration."""
+    """The state of a run.
+
+    With constraints, the first four fields belong to the present penalty iteration.
+    """
 
     state: State
     continuation: Continuation | None
@@ -93,13 +96,17 @@ class Run(eqx.Module):
         return self.continuation and self.continuation.warm
 
     def with_warm(self, warm: Resumption | None) -> "Run":
-        """What does not read the state of a warm start goes without, and so compiles only once."""
+        """Return the run with this state of a warm start.
+
+        A kernel that does not read that state is given None, and so compiles only once.
+        """
         own = self.continuation
         return replace(self, continuation=own and replace(own, warm=warm))
 
     def iterate(self, task: Task) -> Best:
-        """Return the iterate and the oracle's value there without a penalty for bounds, or the
-        result.
+        """Return the iterate and the oracle's value there, without the penalty for bounds.
+
+        In the phases that have no iterate of their own, return the best point.
         """
         state, weights = self.state, self.bound_weights
         x, value = state.x, state.value
@@ -114,7 +121,7 @@ class Run(eqx.Module):
 
 
 class Counts(NamedTuple):
-    """How a run stands, as Python sees it."""
+    """The status and the counts of a run, as Python values."""
 
     status: Status
     evaluations: int
@@ -135,7 +142,7 @@ class Standing(NamedTuple):
 
 
 def standing(run: Run) -> Standing:
-    """If the run is not traced, this takes no work on the device."""
+    """Return what decides the next action. Outside a trace, this takes no work on the device."""
     parts = run.state.phase, run.state.metrics.is_newton, run.state.evaluations, run.penalty
     numbers: Any = jnp if is_traced(parts) else np
     convert = numbers.asarray
@@ -154,7 +161,7 @@ def standing(run: Run) -> Standing:
 
 
 def counts(run: Run) -> Counts:
-    """They take no work on the device."""
+    """Return the status and the counts of the run, with no work on the device."""
     state, penalty = run.state, run.penalty
     own = read(state.evaluations), read(state.iterations)
     if penalty is None:

@@ -1,4 +1,4 @@
-"""The actions that iterate: on the smoothed objective, and on f as written."""
+"""These actions iterate, on the smoothed objective or on f as written."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -44,7 +44,7 @@ INDEFINITE = 1e-3
 
 
 class Steps(eqx.Module):
-    """One of the two actions, with the metrics that are compiled into it."""
+    """An action that takes steps on f_μ or on f, with the metrics that are compiled into it."""
 
     is_smoothed: bool = eqx.field(static=True)
     traits: Traits = eqx.field(static=True)
@@ -84,7 +84,7 @@ class _Oracle(NamedTuple):
 def take(
     kernels: Kernels, steps: Steps, objective: Objective, task: Task, run: Run, limit: Count
 ) -> Run:
-    """Steps until an outer loop has work to do, or the run has made `limit` evaluations or more.
+    """Take steps until an outer loop has work to do, or the evaluations reach `limit`.
 
     Under `vmap`, elements that have got there wait until many have.
     """
@@ -251,7 +251,7 @@ def _after_step(steps: Steps, task: Task, run: Run, direction: Direction, old_x:
 
 
 def _with_heavier_bounds(box: boxes.Box, run: Run, old: Vector) -> Run:
-    """Each weight is the largest slope that its variable has shown since the last restart."""
+    """Raise each bound's penalty weight to the largest |ξᵢ| seen since the last restart."""
     state, bundle = run.state, run.state.bundle
     latest = vector.select(bundle.null_steps > 0, bundle.rejected, bundle.subgradient)
     weights = each(lambda weight, slope: jnp.maximum(weight, jnp.abs(slope)), old, latest)
@@ -279,7 +279,7 @@ def _recorded(
 
 
 def exact_value(objective: Objective, task: Task, run: Run) -> Value:
-    """f with its penalty at the iterate. During the continuation, that may take an evaluation."""
+    """Return f with its penalty at the iterate. While f is smoothed, it is evaluated again."""
     here = run.iterate(task)
     if run.continuation is None or not (objective.sites or task.box is not None):
         return here.value

@@ -1,4 +1,4 @@
-"""What a solution keeps of its run, and how a later run begins with that."""
+"""A solution keeps part of its run, and a later run can begin with that."""
 
 from dataclasses import replace
 from typing import Any
@@ -21,7 +21,10 @@ from lmbm_jax._task import Task
 
 
 class WarmStart(eqx.Module):
-    """It holds three arrays the size of x, a few the size of the constraints, and no data of f."""
+    """What a solution keeps of its run.
+
+    It holds three arrays the size of x, a few the size of the constraints, and no data of f.
+    """
 
     is_usable: Flag
     scaling: Diagonal | None

@@ -95,7 +95,7 @@ def largest(v: Vector) -> Scalar:
 
 
 def is_within(part: Vector, whole: Vector, share: float) -> Flag:
-    """‖part‖ ≤ share · ‖whole‖, with no overflow or underflow."""
+    """Return whether ‖part‖ ≤ share · ‖whole‖, with no overflow or underflow."""
     size = jnp.maximum(largest(part), largest(whole))
     part, whole = (each(lambda block: ratio(block, size), v) for v in (part, whole))
     return jnp.isfinite(size) & (norm(part) <= share * norm(whole))

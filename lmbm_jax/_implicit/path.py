@@ -32,9 +32,9 @@ from lmbm_jax._task import Count, Task, Value
 FEWEST, MOST = 3, 20
 # The first subproblem's gap, as a share of |f|, and its largest μ, as a share of the distances.
 FIRST_GAP, FIRST_MU = 1e-2, 1 / 16
-# The most Newton steps on a subproblem, and the most in a row that may do no good.
+# The most Newton steps on a subproblem, and the most in a row that may make no progress.
 STEPS, IDLE = 80, 5
-# As in `newton.System`.
+# The forcing term and the most conjugate gradient iterations, as in `newton.System`.
 FORCING, ITERATIONS = 1e-4, 5000
 
 

@@ -83,7 +83,10 @@ def _best_jvp(primals: Any, tangents: Any) -> tuple[Best, Best]:
 
 @jax.custom_jvp
 def _only_once(tree: Any) -> Any:
-    """The rule's own derivative would pass through its iterations, and be wrong."""
+    """Return the tree, and refuse to be differentiated.
+
+    A derivative of the rule itself would pass through its iterations, and be wrong.
+    """
     return tree
 
 
@@ -165,7 +168,7 @@ def _path(
 def _with_continuation(
     objective: Objective, structure: Structure, task: Task, outcome: Outcome
 ) -> Outcome:
-    """A run without smoothing has no smoothing parameters, so a default run finds some."""
+    """Find smoothing parameters for a run that had none, by a default run from its best point."""
     strategy = choose_strategy(
         task.strategy.size,
         "auto",

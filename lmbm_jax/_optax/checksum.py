@@ -1,4 +1,4 @@
-"""A checksum of arrays, to notice inside a compiled program that they have changed."""
+"""A checksum lets a compiled program notice that arrays have changed."""
 
 from typing import Any
 
@@ -9,7 +9,7 @@ from jaxtyping import Array, UInt32
 
 
 def fingerprint(tree: Any, seed: int = 0) -> UInt32[Array, ""]:
-    """Depends on every bit and on its place. Two different trees agree with a chance of 2⁻³²."""
+    """Return a checksum of all bits and their places. Two trees collide with a chance of 2⁻³²."""
     total = jnp.uint32(seed % 2**32)
     for leaf in jax.tree.leaves(tree):
         words = _words(jnp.asarray(leaf))

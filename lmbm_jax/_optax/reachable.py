@@ -1,4 +1,4 @@
-"""The points that a caller can reach by adding an update to its parameters.
+"""f is evaluated only at points that a caller can reach by adding an update to its parameters.
 
 In floating point, p + (y − p) need not be y. So f is evaluated at that sum in place of y, and what
 the method knows about its new iterate holds for the caller's, with no further evaluation.
@@ -27,7 +27,7 @@ class Reachable(Objective):
     box: Box | None
 
     def updates_to(self, x: Vector) -> list[Array]:
-        """x − origin in each leaf's own type, rounded so that the sum stays in the box."""
+        """Return x − origin in each leaf's own type, rounded so that the sum stays in the box."""
         updates = [y - p for y, p in zip(self.layout.unpack(x), self.origin, strict=True)]
         # Without the barrier, XLA may skip the rounding to half precision.
         updates = lax.optimization_barrier(updates)

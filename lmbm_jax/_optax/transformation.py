@@ -1,4 +1,4 @@
-"""The method as an optax transformation."""
+"""`lmbm` offers the method as an optax transformation."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -67,7 +67,7 @@ def lmbm(
     bounds: Bounds | None = None,
     options: Options = settings.OPTIONS,
 ) -> optax.GradientTransformationExtraArgs:
-    """The limited memory bundle method, to use in place of `optax.lbfgs`. It is full-batch.
+    """Return the limited memory bundle method as a full-batch replacement for `optax.lbfgs`.
 
     `update(grads, state, params, value=, grad=, value_fn=, **extra)` takes null steps until it has
     a serious step. A zero update means that the method has stopped, and `state.status` says why.
@@ -208,7 +208,10 @@ def _checked_function(value_fn: Any) -> Callable[..., Any]:
 
 
 def _separate(params: PyTree) -> tuple[list[Array], Frame]:
-    """Unlike `x0`, a list of numbers stays a list, and integers are never variables."""
+    """Split the parameters into the variables and the rest of their tree.
+
+    Unlike in `x0`, a list of numbers stays a list, and integers are never variables.
+    """
 
     def as_array(leaf: Any) -> Any:
         is_float = isinstance(leaf, float | complex) or eqx.is_inexact_array(leaf)
@@ -221,7 +224,10 @@ def _separate(params: PyTree) -> tuple[list[Array], Frame]:
 
 
 def _like_params(frame: Frame, leaves: Sequence[Array]) -> PyTree:
-    """With zeros for the arrays that are not optimized, and None for leaves that are no arrays."""
+    """Return the leaves in the tree of the parameters.
+
+    Arrays that are not optimized become zeros, and leaves that are not arrays become None.
+    """
     zeros = tuple(jnp.zeros_like(passenger) for passenger in frame.passengers)
     return eqx.filter(replace(frame, passengers=zeros).fill(leaves), eqx.is_array)
 

@@ -1,4 +1,4 @@
-"""One update for a caller who holds the parameters, and may change them or f between calls."""
+"""An update is computed for a caller who may change the parameters or f between calls."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -64,7 +64,7 @@ def update(
     last: tuple[Value, list[Array]],
     max_null_steps: Count,
 ) -> Outcome:
-    """`last` is the last outcome's value and gradient."""
+    """Take steps up to the next serious one. `last` is the last outcome's value and gradient."""
     objective, layout = driver.behind_barrier(objective), objective.layout
     x, problem = (
         layout.pack(variables),
@@ -162,7 +162,7 @@ def _resumed(
 
 
 def _moved_to(run: Run, x: Vector) -> Run:
-    """Return the run from another point.
+    """Return the run with its iterate moved to x.
 
     On f as written, the caller's choice replaces the best point.
     """
@@ -194,7 +194,7 @@ def _until_serious(
     max_null_steps: Count,
     ceiling: Value,
 ) -> Run:
-    """Take steps until the caller has somewhere to go, or the run ends.
+    """Take steps until a serious step changes the caller's parameters, or the run ends.
 
     A step on a smoothed objective may raise f. The caller is not sent to such a point, but to the
     next at which f is below both the `ceiling` and the run's best value.

@@ -1,4 +1,4 @@
-"""SciPy's three forms of constraint, as one."""
+"""SciPy's three forms of constraint are converted to one."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -61,7 +61,7 @@ class Rule(NamedTuple):
         return slopes
 
     def traced(self, x: Numbers) -> Constraint:
-        """Raises if JAX cannot trace the function."""
+        """Return this as a `Constraint`, or raise an error if JAX cannot trace its function."""
         if self.matrix is None:
             fun = in_float64(lambda x: self.fun(x), x, ())
             return Constraint(

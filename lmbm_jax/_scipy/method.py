@@ -1,4 +1,4 @@
-"""The method as a custom `method` of `scipy.optimize.minimize`."""
+"""`scipy_method` offers the method as a custom `method` of `scipy.optimize.minimize`."""
 
 import contextlib
 import warnings
@@ -68,7 +68,7 @@ def scipy_method(
     options: Options = OPTIONS,
     **others: Any,
 ) -> "OptimizeResult":
-    """Pass this as `method` to `scipy.optimize.minimize`. It works in float64.
+    """Minimize `fun` in float64. Pass this function as `method` to `scipy.optimize.minimize`.
 
     Args:
         fun: `fun(x, *args)`. With `jac` it may be any Python code, and is never traced.
@@ -205,7 +205,7 @@ def _message(ending: Ending, status: Status, limit: str, epsilon: float) -> str:
 
 
 class _Oracle:
-    """Calls the user's functions on copies of x, and checks what they return."""
+    """An oracle that calls the user's functions on copies of x, and checks what they return."""
 
     def __init__(self, fun: Callable[..., Any], jac: Any, args: tuple[Any, ...]) -> None:
         self._fun, self._jac, self._args = fun, jac, args
@@ -255,7 +255,10 @@ def _squeezed(x: Any, fun: Callable[..., Any], args: tuple[Any, ...]) -> Any:
 def _traced(
     fun: Callable[..., Any], x0: Numbers, args: tuple[Any, ...], rules: list[Rule], **settings: Any
 ) -> tuple[Problem, list[Array] | None]:
-    """If JAX can trace `fun` but not the rules, the problem is without them, and has no start."""
+    """Trace `fun` and the constraints, and return the problem and its start.
+
+    If JAX can trace `fun` but not the constraints, the problem lacks them and the start is None.
+    """
     settings |= {"has_aux": False, "jac": False, "history": False}
     try:
         f = in_float64(_squeezed, x0, (fun, args))

@@ -1,4 +1,4 @@
-"""Runs that Python drives one step at a time, in float64 whatever the global flag."""
+"""Python drives these runs one step at a time, in float64 whatever the global flag."""
 
 import itertools
 from collections.abc import Callable, Sequence
@@ -37,7 +37,10 @@ class Ending(NamedTuple):
 
 
 class Stepper(Protocol):
-    """It starts with f evaluated at x0. No method leaves the x64 flag on for the user's code."""
+    """A run that is taken one step at a time.
+
+    It starts with f evaluated at x0. No method leaves the x64 flag on for the user's code.
+    """
 
     run: Run
 
@@ -49,7 +52,7 @@ class Stepper(Protocol):
     def iterate(self) -> tuple[Numbers, float]: ...
 
     def ending(self, status: Status) -> Ending:
-        """A run that has not ended stops with this status."""
+        """Return the result. A run that has not ended stops with this status."""
         ...
 
 
@@ -58,7 +61,7 @@ def counts(stepper: Stepper) -> Counts:
 
 
 class Called:
-    """For functions that are only ever called. The line search asks, and Python tells."""
+    """A stepper for functions that cannot be traced, which Python evaluates by ask and tell."""
 
     def __init__(
         self, evaluate: Callable[[Numbers], Point], first: Point, rules: list[Rule], task: Task
@@ -125,7 +128,7 @@ class Called:
 
 
 class Traced:
-    """For a function that JAX has traced, which takes the same steps as in `solve`."""
+    """A stepper for a function that JAX has traced. It takes the same steps as `solve`."""
 
     def __init__(self, problem: Problem, variables: list[Array]) -> None:
         self._driver, self.epsilon = Driver(problem, in_place=True), problem.task.epsilon
@@ -157,7 +160,7 @@ class Traced:
 
 
 def evaluate(objective: Objective, x: Numbers) -> Point:
-    """f itself, and a subgradient."""
+    """Return f and a subgradient at x, without any penalty."""
     with jax.enable_x64(True):
         value, subgradient = _own_slope(objective, (x,))
         return Point(np.array(x), float(value), np.array(subgradient[0]))

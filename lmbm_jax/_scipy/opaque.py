@@ -1,4 +1,4 @@
-"""An objective and constraints that can only be called, in the form that the driver takes."""
+"""An objective and constraints that cannot be traced are wrapped for the driver."""
 
 import dataclasses
 from collections.abc import Callable, Sequence
@@ -29,7 +29,10 @@ class _Seen(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Opaque:
-    """It remembers what it has seen, since the result needs a subgradient that a run drops."""
+    """An objective with constraints that can only be called.
+
+    It caches its evaluations, since the result needs a subgradient that a run drops.
+    """
 
     evaluate: Callable[[Numbers], Point]
     rules: list[Rule]
@@ -58,7 +61,7 @@ class Opaque:
         return dataclasses.replace(self, terms=terms)
 
     def known(self, x: Numbers) -> Point:
-        """f at x, with no call if it has been there."""
+        """Return f and a subgradient at x, from the cache if they are there."""
         return (self.seen.get(x.tobytes()) or self._call(x)).point
 
     def forget_all_but(self, points: Sequence[Numbers]) -> None:
@@ -69,14 +72,12 @@ class Opaque:
         return self._values_from(self._call(np.array(x[0]))), []
 
     def recalled(self, x: Vector) -> tuple[Values, int]:
-        """Return the values at a point that the run has evaluated, and the calls that this
-        takes.
-        """
+        """Return the values at a point that the run has evaluated, and the number of new calls."""
         seen = self.seen.get(np.asarray(x[0]).tobytes())
         return (self.values(x)[0], 1) if seen is None else (self._values_from(seen), 0)
 
     def exact(self, x: Vector) -> tuple[Any, tuple[Numbers]]:
-        """f with its penalty, and a subgradient."""
+        """Return f with its penalty, and a subgradient."""
         seen = self._call(np.array(x[0]))
         x_here, value, slope = seen.point
         if self.terms is None:

@@ -1,4 +1,4 @@
-"""The solver's own settings and the caller's, for a function that is only called."""
+"""The solver and a function that is only called each get their own precision and device."""
 
 import contextlib
 from collections.abc import Iterator

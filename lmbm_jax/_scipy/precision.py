@@ -1,4 +1,4 @@
-"""A function in float64, for a caller who has `jax_enable_x64` off.
+"""A function is evaluated in float64 for a caller who has `jax_enable_x64` off.
 
 Tracing with the flag on keeps all the digits of NumPy data. But it changes what `jax.random` draws,
 and code that mixes x with float32 arrays may fail. So the draws come from a trace under the
@@ -54,7 +54,7 @@ def _widened(f: Function, x: np.ndarray, args: tuple[Any, ...]) -> Function | No
 
 @without_flags()
 def _trace(f: Function, x: np.ndarray, args: tuple[Any, ...]) -> tuple[core.ClosedJaxpr, Any]:
-    """The arrays in `args` reach f as they do in `solve`."""
+    """Return the jaxpr of f and the structure of its output. `args` reach f as in `solve`."""
 
     def attempt(inputs: list[Array], skeleton: Skeleton) -> Any:
         run = jax.make_jaxpr(lambda x: f(x, *skeleton.fill(inputs)), return_shape=True)
@@ -77,9 +77,7 @@ def _holds_draws(equation: core.JaxprEqn) -> bool:
 
 
 def _draws(jaxpr: Any) -> Iterator[core.JaxprEqn]:
-    """Return the calls of `jax.random`, or the nearest operations around them that can be
-    replaced.
-    """
+    """Yield the calls of `jax.random`, or the nearest replaceable operations around them."""
     for equation in unpack(jaxpr)[0].eqns:
         name = equation.primitive.name
         if _is_random(equation):

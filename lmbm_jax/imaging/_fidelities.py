@@ -1,4 +1,4 @@
-"""Fidelities: how badly a predicted image explains the observed one. Each is 0 at a perfect fit.
+"""A fidelity measures the misfit of a predicted image to the observed one. It is 0 if they agree.
 
 `mask` is True where a pixel is missing. Such pixels count for nothing, and may hold NaN. It has
 the image's shape, or length 1 along axes that share it: `mask[..., None]` for colour.
@@ -16,7 +16,7 @@ from lmbm_jax.imaging._operators import squared
 def l2_fidelity(
     predicted: ArrayLike, observed: ArrayLike, *, mask: ArrayLike | None = None
 ) -> Float[Array, ""]:
-    """½ Σ |predicted − observed|² outside `mask`, for Gaussian noise."""
+    """Return ½ Σ |predicted − observed|² outside `mask`, for Gaussian noise."""
     predicted, observed = _known_pixels(predicted, observed, mask)
     return 0.5 * jnp.sum(squared(predicted - observed))
 
@@ -24,7 +24,7 @@ def l2_fidelity(
 def l1_fidelity(
     predicted: ArrayLike, observed: ArrayLike, *, mask: ArrayLike | None = None
 ) -> Float[Array, ""]:
-    """Σ |predicted − observed| outside `mask`, for salt-and-pepper noise and other outliers."""
+    """Return Σ |predicted − observed| outside `mask`, for outliers such as salt and pepper."""
     predicted, observed = _known_pixels(predicted, observed, mask)
     return jnp.sum(jnp.abs(predicted - observed))
 
@@ -32,11 +32,11 @@ def l1_fidelity(
 def poisson_fidelity(
     predicted: ArrayLike, observed: ArrayLike, *, mask: ArrayLike | None = None
 ) -> Float[Array, ""]:
-    """Σ predicted − observed + observed · log(observed / predicted) outside `mask`, for counts.
+    """Return Σ predicted − observed + observed · log(observed / predicted) outside `mask`.
 
-    This is the negative log-likelihood up to a constant, with 0 · log 0 = 0. Neither image may be
-    negative, so solve with `bounds=(0, None)`. A prediction of 0 where something was observed
-    costs infinity.
+    This is the negative log-likelihood of counts up to a constant, with 0 · log 0 = 0. Neither
+    image may be negative, so solve with `bounds=(0, None)`. A prediction of 0 where something was
+    observed costs infinity.
     """
     predicted, observed = _known_pixels(predicted, observed, mask)
     if jnp.iscomplexobj(predicted):
@@ -49,7 +49,7 @@ def poisson_fidelity(
 def _known_pixels(
     predicted: ArrayLike, observed: ArrayLike, mask: ArrayLike | None
 ) -> tuple[Array, Array]:
-    """Both images in the prediction's precision, and both 0 under the mask."""
+    """Return both images in the prediction's precision, and with 0 under the mask."""
     predicted = as_float(predicted, "predicted")
     observed = as_float(observed, "observed")
     if jnp.iscomplexobj(observed) and not jnp.iscomplexobj(predicted):

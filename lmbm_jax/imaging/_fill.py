@@ -1,4 +1,4 @@
-"""A cheap, smooth guess at missing pixels, from which inpainting starts.
+"""Inpainting starts from a cheap, smooth guess at the missing pixels.
 
 A step of the solver carries information one pixel further into a hole. Filling from coarse to
 fine crosses the widest hole at once.

@@ -36,9 +36,7 @@ def as_array(value: Any, name: str, *, real: bool = True) -> Array | np.ndarray:
 def as_image(
     image: Any, channel_axis: int | None, name: str = "image"
 ) -> tuple[Array | np.ndarray, int | None]:
-    """Return the pixels, and their channel axis, which a colour image from Pillow knows by
-    itself.
-    """
+    """Return the pixels and their channel axis, which is inferred for a Pillow colour image."""
     if not hasattr(image, "getbands"):
         return as_array(image, name, real=False), channel_axis
     if image.mode in ("P", "PA"):  # its array holds indices into the palette
@@ -72,9 +70,10 @@ def as_float(image: ArrayLike, name: str = "image") -> Inexact[Array, "..."]:
 def spatial_axes(
     shape: tuple[int, ...], channel_axis: int | None, spacing: Spacing = None
 ) -> tuple[int, ...]:
-    """Every axis but the channels'. Refuses to take colour for depth, or columns for colour.
+    """Return every axis but that of the channels.
 
-    A spacing for every axis says that all of them are spatial.
+    A shape that suggests a wrong `channel_axis` is refused. A spacing for every axis says that all
+    of them are spatial.
     """
     ndim = len(shape)
     if ndim == 0 or 0 in shape:
@@ -106,7 +105,7 @@ def spatial_axes(
 
 
 def as_spacing(spacing: Spacing, spatial_ndim: int, dtype: Any) -> Float[Array, " axes"] | None:
-    """One positive distance for each spatial axis, in the precision of `dtype`."""
+    """Return one positive distance for each spatial axis, in the precision of `dtype`."""
     if spacing is None:
         return None
     array = _stacked(spacing)
@@ -128,7 +127,7 @@ def _stacked(spacing: Any) -> Array | np.ndarray:
 def as_mask(
     mask: ArrayLike, shape: tuple[int, ...], axes: tuple[int, ...]
 ) -> Bool[Array, "..."] | np.ndarray:
-    """True where `mask` is not 0, with as many axes as an image of this shape."""
+    """Return True where `mask` is not 0, with as many axes as an image of this shape."""
     array = as_array(mask, "mask")
     spatial = tuple(shape[axis] for axis in axes)
     if array.shape not in (spatial, shape):
@@ -156,9 +155,9 @@ def as_psf(psf: ArrayLike, spatial_ndim: int) -> Array | np.ndarray:
 
 
 def as_weight(weight: ArrayLike | str, dtype: Any) -> Float[Array, ""]:
-    """Return a scalar in the precision of `dtype`.
+    """Return the weight as a scalar in the precision of `dtype`.
 
-    A negative traced one is inf, which stops `solve`.
+    A traced weight that is negative becomes inf, which stops `solve`.
     """
     if isinstance(weight, str):
         raise ValueError(f'`weight` must be a number or "auto"; got {weight!r}.')
@@ -193,9 +192,7 @@ def is_concrete(array: Any) -> bool:
 
 
 def count(test: Callable[..., Any], *arrays: Array | np.ndarray) -> int:
-    """Return how many entries pass a NumPy test; 0 if the values are traced and so cannot be
-    seen.
-    """
+    """Return how many entries pass a NumPy test, or 0 if the values are traced."""
     if not all(map(is_concrete, arrays)):
         return 0
     return int(np.count_nonzero(test(*map(np.asarray, arrays))))

@@ -1,4 +1,4 @@
-"""One restoration problem, a fidelity plus a weighted prior, and how it is handed to `solve`."""
+"""A restoration problem is a fidelity plus a weighted prior, and is handed to `solve` here."""
 
 import inspect
 from collections.abc import Callable
@@ -132,9 +132,10 @@ class Model(Hinted):
         return jnp.where(self._is_kept, self.observed, image) if self.is_inpainting else image
 
     def tether(self, image: Array) -> Float[Array, ""] | float:
-        """Holds the variables that `keep_known` ignores, and is 0 unless bounds have moved them.
+        """Return a quadratic term that fixes the variables which `keep_known` ignores.
 
-        Left loose, they would make the minimizer not unique, and so its derivative NaN.
+        It is 0 unless bounds have moved them. Without it the minimizer would not be unique, and its
+        derivative would be NaN.
         """
         if not self.is_inpainting:
             return 0.0
@@ -161,7 +162,10 @@ class WithField(Hinted):
         return replace(self.model, field=pair[1])(pair[0])
 
     def regularized(self, x0: _fields.Pair) -> Callable[[_fields.Pair], Float[Array, ""]]:
-        """No data holds the field, so it may not be unique even where the image is."""
+        """Return the objective with a Tikhonov term on the image and on the field.
+
+        No data fixes the field, so it may not be unique even where the image is.
+        """
         factor = self.model.tikhonov_factor(x0[0])
         return lambda pair: (
             self(pair) + factor * (self.model.stretching(pair[0]) + jnp.sum(squared(pair[1])))

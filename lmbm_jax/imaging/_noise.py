@@ -61,7 +61,7 @@ def of_rounding(values: np.ndarray) -> float:
 
 
 def impulses(plane: np.ndarray, missing: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Which pixels of one real channel are outliers, and the channel with those replaced.
+    """Return which pixels of one real channel are outliers, and the channel with those replaced.
 
     An outlier lies far from the median around it, by the standard of its neighbours. Each round
     judges by the picture that the last one repaired, which takes clusters apart.
@@ -123,9 +123,7 @@ def _from_blocks(blocks: np.ndarray, per_level: bool) -> float:
 
 
 def _from_neighbours(plane: np.ndarray, missing: np.ndarray, per_level: bool) -> float:
-    """For pictures with no room for blocks, measure how far pixels lie from the mean of those
-    beside.
-    """
+    """Estimate the variance from each pixel's neighbours, if there is no room for blocks."""
     ring = np.ones([3 if length > 1 else 1 for length in plane.shape])
     ring.flat[ring.size // 2] = 0
     others, total = (

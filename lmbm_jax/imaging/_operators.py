@@ -29,7 +29,7 @@ _MOST_DIRECT_TAPS = 25
 def differences(
     image: ArrayLike, *, channel_axis: int | None = None, spacing: Spacing = None
 ) -> tuple[Inexact[Array, "..."], ...]:
-    """Forward differences (u[i + 1] − u[i]) / spacing, one array for each spatial axis.
+    """Return the forward differences (u[i + 1] − u[i]) / spacing, one array for each spatial axis.
 
     Each has the image's shape, and is 0 at the far border.
     """
@@ -49,26 +49,26 @@ def on_grid(
 
 
 def difference(image: Inexact[Array, "*shape"], axis: int, step: Step) -> Inexact[Array, "*shape"]:
-    """(u[i + 1] − u[i]) / step along an axis; 0 at its far end."""
+    """Return (u[i + 1] − u[i]) / step along an axis, with 0 at its far end."""
     return _per(inside(_rise(image, axis, ahead=True), 0, 1, axis), step)
 
 
 def second_difference(
     image: Inexact[Array, "*shape"], axis: int, step: Step
 ) -> Inexact[Array, "*shape"]:
-    """(u[i + 1] − 2u[i] + u[i − 1]) / step² along an axis; 0 at both its ends."""
+    """Return (u[i + 1] − 2u[i] + u[i − 1]) / step² along an axis, with 0 at both its ends."""
     return _per(inner_difference(_rise(image, axis, ahead=True), axis, step), step)
 
 
 def inner_difference(
     slopes: Inexact[Array, "*shape"], axis: int, step: Step
 ) -> Inexact[Array, "*shape"]:
-    """(v[i] − v[i − 1]) / step along an axis; 0 at both its ends."""
+    """Return (v[i] − v[i − 1]) / step along an axis, with 0 at both its ends."""
     return _per(inside(_rise(slopes, axis, ahead=False), 1, 1, axis), step)
 
 
 def squared(values: Inexact[Array, "*shape"]) -> Float[Array, "*shape"]:
-    """|values|², written with no kink."""
+    """Return |values|², written with no kink."""
     return values.real**2 + values.imag**2 if jnp.iscomplexobj(values) else values**2
 
 
@@ -84,7 +84,7 @@ def _per(change: Array, step: Step) -> Array:
 
 
 def _rise(image: Array, axis: int, *, ahead: bool) -> Array:
-    """u[i + 1] − u[i] along an axis, or u[i] − u[i − 1], with 0 beyond the border."""
+    """Return u[i + 1] − u[i] along an axis, or u[i] − u[i − 1], with 0 beyond the border."""
 
     def pad(array: Array, before: int, after: int) -> Array:
         widths = [(0, 0, 0)] * array.ndim
@@ -127,7 +127,7 @@ def blur(
 
 
 def convolve(image: Array, psf: ArrayLike, mode: Mode, axes: tuple[int, ...]) -> Array:
-    """`blur` along these axes, of which there may be one fewer than the image has."""
+    """Do as `blur` along these axes, of which there may be one fewer than the image has."""
     psf = jnp.asarray(psf, jnp.finfo(image.dtype).dtype)
     if mode == "valid":
         check_psf_fits(psf.shape, tuple(image.shape[axis] for axis in axes))

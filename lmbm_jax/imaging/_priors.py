@@ -1,4 +1,4 @@
-"""Priors: scalar measures of how rough an image is, summed over its pixels.
+"""A prior is a scalar measure of how rough an image is, summed over its pixels.
 
 Each takes a real or complex image with any number of spatial axes, and a `spacing` by which the
 differences along each axis are divided. Each has a finite `jax.grad` everywhere, flat regions
@@ -39,9 +39,10 @@ DCT_SIDE = 5
 def total_variation(
     image: ArrayLike, *, channel_axis: int | None = None, spacing: Spacing = None
 ) -> Float[Array, ""]:
-    """Isotropic total variation, Σ ‖∇u‖₂, of each channel on its own.
+    """Return the isotropic total variation, Σ ‖∇u‖₂, of each channel on its own.
 
-    This is the prior of `skimage.restoration.denoise_tv_chambolle`.
+    This is the prior of Rudin, Osher and Fatemi (1992), and of
+    `skimage.restoration.denoise_tv_chambolle`.
     """
     return jnp.sum(_root(_squared_slope(image, channel_axis, spacing)))
 
@@ -49,7 +50,7 @@ def total_variation(
 def anisotropic_total_variation(
     image: ArrayLike, *, channel_axis: int | None = None, spacing: Spacing = None
 ) -> Float[Array, ""]:
-    """Σ ‖∇u‖₁, which favours edges that run along the axes."""
+    """Return Σ ‖∇u‖₁, which favours edges that run along the axes."""
     slopes = differences(image, channel_axis=channel_axis, spacing=spacing)
     if jnp.iscomplexobj(slopes[0]):
         return jnp.sum(_add(_root(squared(slope)) for slope in slopes))
@@ -59,7 +60,7 @@ def anisotropic_total_variation(
 def coupled_total_variation(
     image: ArrayLike, *, channel_axis: int | None = None, spacing: Spacing = None
 ) -> Float[Array, ""]:
-    """Colour total variation, Σ √(Σ_channels ‖∇u‖₂²).
+    """Return the colour total variation, Σ √(Σ_channels ‖∇u‖₂²).
 
     An edge costs less when the channels share it, which suppresses colour fringes. On a grey
     image this is `total_variation`.
@@ -74,7 +75,7 @@ def coupled_total_variation(
 def luma_chroma_total_variation(
     image: ArrayLike, *, channel_axis: int | None = None, spacing: Spacing = None
 ) -> Float[Array, ""]:
-    """`coupled_total_variation` of luma and chroma, if there are three channels."""
+    """Return the `coupled_total_variation` of luma and chroma, if there are three channels."""
     image, steps = on_grid(image, channel_axis, spacing)
     parts = _luma_and_chroma(image, steps)
     squares = [squared(difference(part, *along)) for part in parts for along in steps.items()]
@@ -84,7 +85,7 @@ def luma_chroma_total_variation(
 def second_order_variation(
     image: ArrayLike, *, channel_axis: int | None = None, spacing: Spacing = None
 ) -> Float[Array, ""]:
-    """Σ ‖∇²u‖, the Frobenius norm of the Hessian, of each channel on its own.
+    """Return Σ ‖∇²u‖, the Frobenius norm of the Hessian, of each channel on its own.
 
     Ramps cost nothing, so smooth shading does not turn into a staircase.
     """
@@ -151,7 +152,10 @@ def total_generalized_variation(
 def _generalized(
     image: Array, field: Inexact[Array, "axes ..."], ratio: Array, steps: dict[int, Step]
 ) -> Float[Array, ""]:
-    """With the field ∇u, the second sum is `second_order_variation`, at the border too."""
+    """Return the two sums of total generalized variation for a given field.
+
+    With the field ∇u, the second sum is `second_order_variation`, at the border too.
+    """
     first, second = [], []
     components = (_apart(component, steps) for component in field)
     for part, *slopes in zip(_luma_and_chroma(image, steps), *components, strict=True):
@@ -197,7 +201,10 @@ def unwrapped(prior: Callable[..., Array]) -> Callable[..., Array]:
 
 
 def _cosine_filters(image: Array, steps: dict[int, Step]) -> Inexact[Array, "filters ..."]:
-    """The filters are separable, so they are applied along one axis after the other."""
+    """Return the local cosine coefficients of the image, without the means of the blocks.
+
+    The filters are separable, so they are applied along one axis after the other.
+    """
     basis = jnp.asarray(fft.dct(np.eye(DCT_SIDE), axis=0, norm="ortho"), image.dtype)
     widths = [(DCT_SIDE // 2 * (axis in steps),) * 2 for axis in range(image.ndim)]
     found = jnp.pad(image, widths, "symmetric")

@@ -22,7 +22,7 @@ _SEED = 731_904_562_118
 
 
 class Split(NamedTuple):
-    """Arrays in the shape of the data."""
+    """The two parts of the data, with its folds and its noise, each in the shape of the data."""
 
     training: Any
     validation: Any
@@ -65,7 +65,7 @@ def of_picture(
 
 
 def of_measurement(observed: np.ndarray, missing: np.ndarray) -> Split:
-    """Cross-validation, for data in which noise cannot be told from signal."""
+    """Assign folds for cross-validation, for data in which noise cannot be told from signal."""
     folds = np.full(observed.shape, -1)
     folds[~missing] = np.random.default_rng(_SEED).permutation(np.count_nonzero(~missing)) % FOLDS
     return Split(observed, observed, folds, np.zeros_like(np.real(observed)))

@@ -1,7 +1,7 @@
 """Fill holes with a spline in tension: the u that minimizes ‖Δu‖² + tension · ‖∇u‖².
 
-Kinked priors fill a photograph's holes worse than this. It has no kinks, so it is one sparse linear
-system in the missing pixels alone, which costs little when they are few and needs no compiling.
+Nonsmooth priors fill a photograph's holes worse than this. It is quadratic, so it is one linear
+system, sparse and in the missing pixels alone. That is cheap if they are few, and compiles nothing.
 """
 
 import numpy as np
@@ -15,7 +15,7 @@ TENSION = 0.03
 
 
 def fill(image: np.ndarray, missing: np.ndarray) -> np.ndarray:
-    """`image` is height × width × channels, and so is `missing`."""
+    """Return the image with its holes filled. Both arrays are height × width × channels."""
     if np.iscomplexobj(image):
         return fill(np.real(image), missing) + 1j * fill(np.imag(image), missing)
     channels = zip(np.moveaxis(image, -1, 0), np.moveaxis(missing, -1, 0), strict=True)

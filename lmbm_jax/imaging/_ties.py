@@ -1,8 +1,8 @@
 """Make the minimizer unique for the rule that differentiates it.
 
-Where no data holds a pixel, a kinked prior often leaves it a range of equally good values: across a
+Where no data fixes a pixel, a nonsmooth prior often leaves it a range of optimal values: across a
 gap in a signal, every monotone path has the same total variation. Such a minimizer has no
-derivative. A faint quadratic term picks the smoothest one, as in Tikhonov regularization, and
+derivative. A small quadratic term picks the smoothest one, as in Tikhonov regularization, and
 raises the objective there only by the square of its strength. The run itself never sees that term.
 """
 
@@ -27,7 +27,7 @@ def strength(
 
 
 def stretching(image: Array, channel_axis: int | None) -> Float[Array, ""]:
-    """Σ ‖∇u‖₂²."""
+    """Return the Dirichlet energy Σ ‖∇u‖₂²."""
     channels = () if channel_axis is None else (channel_axis % image.ndim,)
     axes = (axis for axis in range(image.ndim) if axis not in channels)
     return jnp.sum(jnp.asarray(sum(squared(difference(image, axis, None)) for axis in axes)))

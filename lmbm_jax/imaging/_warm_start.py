@@ -1,4 +1,4 @@
-"""The point at which a call begins when it is given `warm_start=`."""
+"""Choose the point at which a call begins when it is given `warm_start=`."""
 
 from collections.abc import Callable
 from typing import Any

@@ -1,7 +1,7 @@
-"""Choose the weight with the least estimated error, by rough solves on a ladder of weights.
+"""Choose the weight with the least estimated error, by rough solves on a geometric grid of weights.
 
 The estimate comes from `_splits`. It takes one solve for each weight, where Stein's estimate takes
-two, or a derivative. Unlike the discrepancy rule, it aims at the error itself, and that rule
+two, or a derivative. It aims at the error itself, unlike Morozov's discrepancy principle, which
 smooths too much.
 """
 
@@ -25,26 +25,26 @@ from lmbm_jax.imaging._model import Blur, Model, minimize
 from lmbm_jax.imaging._operators import squared
 from lmbm_jax.imaging._splits import Split
 
-# The ladder has this many rungs above and below the first guess.
+# The grid has this many weights above and below the first guess.
 RUNGS = 8
 # The error of a picture settles long before its objective does.
 TRIAL_TOL = 1e-2
-# Cross-validation takes turns until it has scored so many entries. With fewer, chance decides.
+# Cross-validation uses enough folds to score so many entries. With fewer, chance decides.
 SCORED = 500
 # The best weight grows as the noise to a power between 1, for a cartoon, and 2, for a texture.
 _NOISE_POWER = 1.5
 
 Start = Callable[[Model], Array]
-# From a height on the ladder and the best trial so far, or None: the risk there, and its trial.
+# From a position on the grid and the best trial so far, or None: the risk there, and its trial.
 Risk = Callable[[Array, PyTree], tuple[Array, PyTree]]
 
 
 def minimize_with_best_weight(
     model: Model, start: Start, axes: tuple[int, ...] | None, solve_options: dict[str, Any]
 ) -> Solution:
-    """`axes` are the spatial axes of the data, or None if the data is no picture.
+    """Choose the weight, and return the solution for it. Derivatives treat it as a constant.
 
-    Derivatives treat the weight as a constant.
+    `axes` are the spatial axes of the data, or None if the data is not a picture.
     """
     weight = jax.lax.stop_gradient(best_weight(model, start, axes, solve_options))
     # This solve starts from no trial, so that a call with the same weight gives the same result.
@@ -73,9 +73,9 @@ def best_weight(
         return squared(jnp.where(scored, trial.predict(solution.x) - split.validation, 0))
 
     def miss(trial: Model, fold: Array) -> Array:
-        """Return the mean root of its size, since no few entries must decide alone.
+        """Return the mean of √|residual| over a fold, so that no few entries decide alone.
 
-        The rest of the data may say nothing of one, such as the mean of a spectrum.
+        The rest of the data may say nothing of an entry, such as the mean of a spectrum.
         """
         held_out = split.folds == fold
         # A warm start would show this fold the entries that it holds out.
@@ -85,7 +85,7 @@ def best_weight(
     def risk(height: Array, last: Solution | None) -> tuple[Array, Solution | None]:
         weighted = replace(trial, weight=guess * ratio ** height.astype(guess.dtype))
         if axes is not None:
-            # Under "l1" a small change of the weight moves whole regions, and cold is cheaper.
+            # Under "l1" a small change of weight moves whole regions, so a cold start is cheaper.
             solution = solved(weighted, None if model.fidelity == "l1" else last)
             return jnp.mean(squares(solution, known)).astype(guess.dtype), solution
         turns = min(math.ceil(SCORED * _splits.FOLDS / known.size), _splits.FOLDS)
@@ -127,12 +127,10 @@ def _split(model: Model, axes: tuple[int, ...] | None) -> Split:
 
 
 def _ladder(model: Model, split: Split, start: Array, is_picture: bool) -> tuple[Array, float]:
-    """Return a first guess, and the ratio of neighbouring weights.
+    """Return a first guess at the weight, and the ratio of neighbouring weights on the grid.
 
-    They decide the cost, not the result.
-
-    At a good weight the prior pulls on a pixel about as hard as the noise does through the
-    fidelity.
+    They decide the cost, not the result. At a good weight, the gradient of the weighted prior is
+    about as large as the gradient that the noise gives the fidelity.
     """
     dtype = model.weight.dtype
     level = jnp.mean(jnp.abs(model.observed))
@@ -163,9 +161,9 @@ def _white(like: Array) -> Array:
 
 
 def _lowest(risk: Risk, like: Array) -> Array:
-    """Return the height at which the risk is least.
+    """Return the position on the grid at which the risk is least.
 
-    It climbs until both neighbours are no better, so each trial is next to the best one so far.
+    The search moves until both neighbours are no better, so each trial is next to the best so far.
     """
     climb = functools.partial(_climb, risk)
     state = jnp.full(2 * RUNGS + 1, jnp.nan, like.dtype), jnp.int32(RUNGS), jnp.int32(RUNGS)
@@ -181,7 +179,7 @@ def _lowest(risk: Risk, like: Array) -> Array:
     return _vertex(*state[:2])
 
 
-# The risks, NaN where not yet tried; the best rung; the next to try, or -1; the best trial.
+# The risks, NaN where not yet tried; the best index; the next to try, or -1; the best trial.
 _State = tuple[Array, Array, Array, PyTree]
 
 
@@ -202,7 +200,7 @@ def _record(state: _State, risk: Array, trial: PyTree) -> _State:
 
 @jax.jit
 def _vertex(risks: Array, best: Array) -> Array:
-    """Between the rungs, by a parabola through the best and its neighbours."""
+    """Return the minimizer of the parabola through the best grid point and its neighbours."""
     padded = jnp.pad(risks, 1, constant_values=math.inf)
     below, here, above = jax.lax.dynamic_slice(padded, [best], [3])
     bend = below - 2 * here + above

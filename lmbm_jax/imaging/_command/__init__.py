@@ -21,7 +21,7 @@ def main(arguments: list[str] | None = None) -> None:
 
 
 def run(options: argparse.Namespace) -> None:
-    """Every failure that a user can mend ends in one line, and a nonzero exit code."""
+    """Run the command. A failure that a user can mend gives one line and a nonzero exit code."""
     if absent := [name for module, name in _LIBRARIES.items() if not _is_installed(module)]:
         sys.exit(
             "error: reading picture files needs the extra lmbm-jax[restore]: "
@@ -38,7 +38,7 @@ def run(options: argparse.Namespace) -> None:
 
 
 def _restore_files(options: argparse.Namespace) -> None:
-    """A file that fails does not stop the others."""
+    """Restore each file in turn. One that fails does not stop the others."""
     from lmbm_jax.imaging._command.job import restore_file
 
     written: list[Path] = []
@@ -63,7 +63,7 @@ def _is_installed(module: str) -> bool:
 
 @contextlib.contextmanager
 def _terminating_as_an_interrupt() -> Iterator[None]:
-    """So that a job which is killed removes its unfinished file, too."""
+    """Treat SIGTERM as Ctrl-C, so that a job which is killed removes its unfinished file."""
     if threading.current_thread() is not threading.main_thread():
         yield
         return

@@ -15,7 +15,7 @@ MOST_BYTES = 200_000_000
 
 @contextlib.contextmanager
 def persistent() -> Iterator[None]:
-    """A cache that the user has set up, or turned off, is left as it is."""
+    """Turn on the persistent cache, unless the user has set one up or turned it off."""
     given = jax.config.values
     is_set = given["jax_compilation_cache_dir"] or not given["jax_enable_compilation_cache"]
     folder = None if is_set else _writable_folder()
@@ -42,7 +42,7 @@ def _configure(settings: dict[str, object]) -> None:
 
 
 def _writable_folder() -> Path | None:
-    """JAX runs what it finds there, so the folder is for this user alone."""
+    """Return the cache's folder, or None. JAX runs what it finds there, so it is made private."""
     try:
         folder = _user_cache() / "lmbm-jax"
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)

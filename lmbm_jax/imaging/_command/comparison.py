@@ -1,4 +1,4 @@
-"""A before-and-after picture."""
+"""Draw a before-and-after picture."""
 
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont
@@ -10,7 +10,7 @@ HEADER, GAP, NARROWEST = 32, 8, 160  # pixels
 
 
 def side_by_side(panels: dict[str, Picture]) -> Picture:
-    """Pictures of one shape in a row, each under its caption, in 8 bits and on one scale."""
+    """Put pictures of one shape in a row, each under its caption, in 8 bits and on one scale."""
     images = [_visible(picture) for picture in panels.values()]
     finite = images[-1][np.isfinite(images[-1])].astype(float)
     black, white = 0, 255

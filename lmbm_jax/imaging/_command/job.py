@@ -19,7 +19,7 @@ from lmbm_jax.imaging._files import Picture, Source
 
 
 def restore_file(path: Path, options: argparse.Namespace, written: list[Path]) -> Path:
-    """Return the output, which must not be one of those `written` for earlier inputs."""
+    """Restore a file and return the output's path, which must not be among those `written`."""
     whole = _files.open_source(path)
     source = dataclasses.replace(whole, crop=options.crop)
     first = next(source.pictures())

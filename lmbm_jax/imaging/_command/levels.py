@@ -1,4 +1,4 @@
-"""What counts as white in a file, so that a weight means the same at any bit depth."""
+"""Find what counts as white in a file, so that a weight means the same at any bit depth."""
 
 import dataclasses
 from collections.abc import Iterable
@@ -38,7 +38,10 @@ def statistics(pictures: Iterable[Picture]) -> Statistics:
 
 
 def _white(span: float, dtype: np.dtype) -> float:
-    """A camera's 12 bits are stored in 16, and floats have any range, so the values must tell."""
+    """Return the level of white for samples of this type that span this range.
+
+    A camera's 12 bits are stored in 16, and floats have any range, so the values must tell.
+    """
     if dtype.itemsize == 1:
         return 1 if dtype.kind == "b" else 255
     overshoot = 1 if dtype.kind in "iu" else 2  # nothing clips the noise in floats

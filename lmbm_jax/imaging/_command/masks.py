@@ -1,4 +1,4 @@
-"""Which pixels a mask marks, however it was drawn and saved."""
+"""Find the pixels that a mask marks, however it was drawn and saved."""
 
 import numpy as np
 from scipy import ndimage
@@ -11,7 +11,7 @@ _FEW_LEVELS = 16
 
 
 def marked(mask: Picture) -> np.ndarray:
-    """Strokes on a transparent layer, or else all that differs from the dark background."""
+    """Return the strokes on a transparent layer, or else all that differs from the dark ground."""
     # tifffile and ImageJ save masks with 0 as white, so there the marks are the ink.
     stored = ~mask.pixels if mask.inverted else mask.pixels
     colours = np.nan_to_num(np.real(np.atleast_3d(stored)).astype(np.float32), nan=1)
@@ -34,7 +34,7 @@ def marked(mask: Picture) -> np.ndarray:
 
 
 def _has_soft_edges(brightness: np.ndarray) -> bool:
-    """Labels come in flat patches, and the faint pixels of ripples and feathering do not."""
+    """Return whether the faint pixels are ripples or feathering, and not flat patches of labels."""
     faint = (brightness > 0) & (brightness < brightness.max() / 2)
     if len(np.unique(brightness[faint])) <= _FEW_LEVELS:
         return False

@@ -1,4 +1,4 @@
-"""Point-spread functions, from a formula or from a picture of a bead or a star."""
+"""A point-spread function comes from a formula or from a picture of a bead or a star."""
 
 import functools
 import math
@@ -21,8 +21,9 @@ _WIDEST_AXIAL = 1000
 
 
 def load(text: str, room: tuple[int, ...]) -> tuple[np.ndarray, float]:
-    """Return the function, which must fit in a page of shape `room`, and the background taken off
-    it.
+    """Return the point-spread function and the background level that was subtracted from it.
+
+    It must fit in a page of shape `room`.
     """
     if not is_file(text):
         return _from_formula(text, room), 0.0
@@ -54,7 +55,10 @@ def is_file(text: str) -> bool:
 
 
 def without_background(psf: np.ndarray) -> tuple[np.ndarray, float]:
-    """A rim that is level is background. One that still falls is the blur itself, cut off."""
+    """Return the point-spread function less its background, and the level of that background.
+
+    A rim that is level is background. One that still falls is the blur itself, cut off.
+    """
     if min(psf.shape[-2:]) < 7:
         return psf, 0.0
     rim, inner_rim = _rim(psf), _rim(psf[..., 1:-1, 1:-1])

@@ -81,7 +81,10 @@ class Restorer:
         ]
 
     def _restore_in_place(self, values: np.ndarray, missing: np.ndarray) -> None:
-        """Only the change passes through single precision, so an offset costs no digits."""
+        """Overwrite `values` with their restoration.
+
+        Only the change passes through single precision, so an offset costs no digits.
+        """
         double = np.result_type(values, float)
         level = values.mean(where=~missing, dtype=double).astype(values.dtype)
         values[missing] = level
@@ -96,7 +99,10 @@ class Restorer:
             channel += (after - before).astype(values.dtype) * self.white
 
     def _unseen(self, missing: np.ndarray) -> np.ndarray:
-        """A blur carries the light of a missing pixel to the known ones beside it."""
+        """Return the missing pixels of which the known ones say almost nothing.
+
+        A blur carries the light of a missing pixel to the known ones beside it.
+        """
         if self.psf is None:
             return missing
         share = np.abs(self.psf).reshape(1, -1, *self.psf.shape[-2:]) / np.abs(self.psf).sum()

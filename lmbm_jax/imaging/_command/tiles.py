@@ -28,7 +28,10 @@ WHOLE = Tile((slice(None),) * 2, (slice(None),) * 2)
 
 
 def cut(shape: tuple[int, ...], blur_size: int, depth: int = 1) -> list[Tile]:
-    """`shape` begins with the height and the width. A tile of a volume has all `depth` slices."""
+    """Return the overlapping tiles that cover a page.
+
+    `shape` begins with the height and the width. A tile of a volume has all `depth` slices.
+    """
     side, margin = (
         (SIDE, MARGIN + 2 * blur_size) if blur_size else (DENOISING_SIDE, DENOISING_MARGIN)
     )

@@ -1,4 +1,4 @@
-"""Restore the z-stacks of a file, whose pages may take turns with those of other channels."""
+"""Restore the z-stacks of a file, whose pages may be interleaved with those of other channels."""
 
 import itertools
 from collections.abc import Iterator
@@ -15,7 +15,7 @@ def restored(
     depth: int,
     stride: int,
 ) -> Iterator[tuple[Picture, Picture]]:
-    """Give each page before and after, in the file's order. Slices are `stride` pages apart."""
+    """Yield each page before and after, in the file's order. Slices are `stride` pages apart."""
     while block := list(itertools.islice(pages, depth * stride)):
         before, marks = zip(*block, strict=True)
         if len({(picture.pixels.shape, picture.pixels.dtype) for picture in before}) > 1:

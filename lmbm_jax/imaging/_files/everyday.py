@@ -1,4 +1,4 @@
-"""PNG, JPEG, BMP, GIF, WebP and Netpbm files, through Pillow.
+"""PNG, JPEG, BMP, GIF, WebP and Netpbm files are read through Pillow.
 
 Pillow cuts 16-bit colour down to 8 bits, so those pixels take another way.
 """
@@ -44,7 +44,7 @@ def count(path: Path) -> int:
 
 
 def pictures(path: Path) -> Iterator[Picture]:
-    """Palettes and CMYK become RGB."""
+    """Yield each frame of the file. Palettes and CMYK become RGB."""
     with _opened(path) as file:
         frames = _frames(file)
         # The frames of an animation are drawn over each other, so all take the widest mode.
@@ -69,7 +69,7 @@ def pictures(path: Path) -> Iterator[Picture]:
 
 
 def write(file: BinaryIO, kind: str, picture: Picture) -> None:
-    """`kind` is "PNG" or "JPEG"."""
+    """Write the picture with its metadata. `kind` is "PNG" or "JPEG"."""
     samples = np.ascontiguousarray(picture.samples)
     if kind == "JPEG":
         options = {"dpi": picture.dpi} if picture.dpi else {}

@@ -9,7 +9,7 @@ MOST_PIXELS, MOST_SAMPLES = 500_000_000, 2_000_000_000
 
 
 class UnsuitableFile(ValueError):
-    """Its message is a cause that follows the file's name."""
+    """A file cannot be used. The message gives the cause, and is printed after the file's name."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,7 +45,7 @@ class Picture:
         return self.pixels if self.alpha is None else np.dstack([self.pixels, self.alpha])
 
     def with_pixels(self, values: np.ndarray) -> "Picture":
-        """This picture with new values, rounded and clipped to what its sample type can hold."""
+        """Return this picture with new values, rounded and clipped to fit its sample type."""
         dtype = self.pixels.dtype
         if dtype.kind == "b":
             values = values > 0.5
@@ -68,7 +68,7 @@ class Picture:
         return dataclasses.replace(self, pixels=self.pixels[rows, columns], alpha=alpha)
 
     def blank_at(self, blank: np.ndarray) -> "Picture":
-        """This picture with the no-data value in these samples, and in no others."""
+        """Return this picture with the no-data value in these samples, and in no others."""
         if self.no_data is None:
             return self
         pixels, clashes = self.pixels.copy(), self.is_blank & ~blank
@@ -93,7 +93,7 @@ def check_size(height: int, width: int, channels: int) -> None:
 
 
 def split_alpha(samples: np.ndarray, has_alpha: bool) -> tuple[np.ndarray, np.ndarray | None]:
-    """Pixels and alpha. A single channel loses its axis."""
+    """Return the pixels and the alpha channel. A single channel loses its axis."""
     samples = np.atleast_3d(samples)
     pixels, alpha = (samples[..., :-1], samples[..., -1]) if has_alpha else (samples, None)
     return pixels[..., 0] if pixels.shape[-1] == 1 else pixels, alpha

@@ -13,7 +13,7 @@ from lmbm_jax.imaging._files.picture import Picture, UnsuitableFile
 
 @dataclasses.dataclass(frozen=True)
 class Source:
-    """A file whose headers have passed. No pixels are held."""
+    """A file whose headers have been checked. No pixels are held."""
 
     path: Path
     is_tiff: bool
@@ -54,7 +54,7 @@ def read(path: Path) -> Picture:
 
 @contextlib.contextmanager
 def quietly() -> Iterator[None]:
-    """The libraries remark on every odd tag, which would bury the one line that matters."""
+    """Silence the file libraries, whose warnings about odd tags would hide the error."""
     loggers = [logging.getLogger(name) for name in ("tifffile", "imagecodecs")]
     before = [logger.disabled for logger in loggers]
     try:

@@ -1,4 +1,4 @@
-"""TIFF files, through tifffile. A restored TIFF is written with the layout of its original."""
+"""TIFF files are read and written through tifffile, and keep the layout of their original."""
 
 import dataclasses
 import itertools
@@ -52,7 +52,10 @@ class _Stack:
 
     @property
     def rows(self) -> int | None:
-        """Given channels last and no word of it, tifffile stores each row of pixels as a page."""
+        """Return the number of pages in one picture if each holds a row of pixels, or else None.
+
+        tifffile stores an array in that way if its last axis holds channels that are not declared.
+        """
         series = self.series
         if series is None or series.kind != "shaped" or len(series.shape) < 3:
             return None
@@ -69,7 +72,10 @@ class _Stack:
 
     @property
     def becomes_rgb(self) -> bool:
-        """A microscope's palette only tints intensities, so those are kept as they are."""
+        """Return whether the samples are converted to RGB when they are read.
+
+        A microscope's palette only tints intensities, so those are kept as they are.
+        """
         file, photometric = self.key.parent, self.key.photometric
         if photometric == PHOTOMETRIC.PALETTE:
             return not (file.is_imagej or file.is_ome)
@@ -142,7 +148,7 @@ def write(output: BinaryIO, pictures: Iterable[Picture], count: int) -> None:
 
 
 def write_like(output: BinaryIO, pictures: Iterable[Picture], original: Path) -> None:
-    """Keep the original's axes, calibration, descriptions and order of samples."""
+    """Write the pictures with the original's axes, calibration, descriptions and sample order."""
     pictures = iter(pictures)
     with TiffFile(original) as file:
         stacks = _stacks(file)
@@ -167,7 +173,10 @@ def write_like(output: BinaryIO, pictures: Iterable[Picture], original: Path) ->
 
 
 def _stacks(file: TiffFile) -> list[_Stack]:
-    """OME and plain files are taken in the order of their pages, to which descriptions refer."""
+    """Check the file, and return its pages in groups of one layout.
+
+    OME and plain files are taken in the order of their pages, to which descriptions refer.
+    """
     _check_chain(file)
     _check_page(file.pages.first)
     if file.is_ome:
@@ -192,7 +201,7 @@ def _stacks(file: TiffFile) -> list[_Stack]:
 
 
 def _check_chain(file: TiffFile) -> None:
-    """tifffile stops in silence where the chain of pages leads out of the file."""
+    """Refuse a chain of pages that leads out of the file, where tifffile would stop silently."""
     if len(file.pages) == 0:
         raise EOFError("it has no page")
     file.filehandle.seek(file.pages.next_page_offset or 0)
@@ -201,7 +210,7 @@ def _check_chain(file: TiffFile) -> None:
 
 
 def _check_alone(description: str) -> None:
-    """The restored copy of one file of a set would point at the others, which are not restored."""
+    """Refuse one file of an OME-TIFF set, since its copy would point at unrestored files."""
     others = set(_OME_FILE.findall(description)) - set(_OME_SELF.findall(description))
     if others or re.search(r"<(\w+:)?BinaryOnly\b", description):
         raise UnsuitableFile(
