@@ -23,7 +23,7 @@ class Options:
         max_direction: C, the longest direction, as a multiple of the size of x.
         correction: ϱ, the least eigenvalue that Step 3 allows the metric along the aggregate.
         distance_weight: γ in the locality measure (9). The theory allows 0 for a convex f, but
-            a large value, which keeps null steps close to x, was measured to be better there too.
+            a large value, which keeps null steps close to x, does better there too.
         distance_power: ω in the locality measure (9).
         interpolation_margin: κ, the share of the bracket that a trial step stays from its ends.
         extra_interpolations: int_max, the further trials for a serious step after a null step.
@@ -75,7 +75,7 @@ class Options:
 
 
 def bracket_tolerance(options: Options) -> float:
-    """ε_T."""
+    """Return ε_T."""
     if options.bracket_tolerance is not None:
         return options.bracket_tolerance
     room = options.null_tolerance - (options.locality_tolerance or 0)
@@ -83,7 +83,7 @@ def bracket_tolerance(options: Options) -> float:
 
 
 def locality_tolerance(options: Options) -> float:
-    """ε_A."""
+    """Return ε_A."""
     return options.locality_tolerance or (options.null_tolerance - bracket_tolerance(options)) / 2
 
 

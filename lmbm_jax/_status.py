@@ -51,7 +51,7 @@ class Phase:
 
 
 def read(number: Any) -> int:
-    """`int(number)`, in a fraction of the time."""
+    """Return `int(number)`, but faster."""
     return int(np.asarray(number))
 
 
@@ -64,5 +64,8 @@ def first_of(*cases: tuple[Bool[Array, ""], int | Code], default: int | Code) ->
 
 
 def is_status(code: Int32[Array, "..."], status: Status) -> Bool[Array, "..."]:
-    """JAX takes an enum for an int64, which strict dtype promotion does not compare."""
+    """Return whether the code is this status.
+
+    JAX takes an enum for an int64, which strict dtype promotion does not compare.
+    """
     return code == int(status)

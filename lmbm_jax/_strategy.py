@@ -81,7 +81,7 @@ def choose_strategy(
 
     `sites` is None for no continuation. `needs_exact` says whether steps on f as written must be
     able to follow one, and `may_be_full` whether "auto" may take them with a full matrix.
-    `breadth` is the most entries of a value in f that depends on x, and `has_hessian` says that
+    `breadth` is the size of the largest array in f that depends on x, and `has_hessian` says that
     the Hessian is known to be finite.
     """
     has_cheap_hessian = size <= SMALL and size * breadth <= CHEAP_HESSIAN

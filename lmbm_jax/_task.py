@@ -13,7 +13,7 @@ Value = Float[Array, ""]  # in the dtype of f, which may be wider than that of x
 
 
 class Task(eqx.Module):
-    """The arrays of a task may change between steps."""
+    """The settings of a run. Its arrays may change between steps."""
 
     tol: Scalar
     max_evaluations: Count

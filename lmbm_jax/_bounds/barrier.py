@@ -48,9 +48,7 @@ class Barrier(NamedTuple):
         return each(term, x, self.box.lower, self.box.upper)
 
     def added_to(self, x: Vector, value: Scalar, gradient: Vector) -> tuple[Scalar, Vector]:
-        """Return the value and the gradient of a function plus the barrier, given those of the
-        former.
-        """
+        """Add the barrier to the value and the gradient of a function."""
         return value + self.value(x).astype(value.dtype), each(jnp.add, gradient, self.gradient(x))
 
     def taken_from(self, x: Vector, gradient: Vector) -> Vector:
@@ -111,7 +109,7 @@ class Barrier(NamedTuple):
         return ratio(FRACTION, jnp.max(jnp.stack(speeds)), jnp.inf)
 
     def inside(self, x: Vector, gradient: Vector) -> Vector:
-        """x, no nearer to a bound than where the barrier would balance its slope."""
+        """Return x, moved off the bounds to about where the barrier would balance its slope."""
         typical = ratio(vector.total(lambda g: jnp.sum(jnp.abs(g)), gradient), count(self.box, x))
 
         def push(x: Array, slope: Array, lower: Array, upper: Array) -> Array:
@@ -123,14 +121,17 @@ class Barrier(NamedTuple):
         return each(push, x, gradient, self.box.lower, self.box.upper)
 
     def _pull(self, below: Array, above: Array) -> Array:
-        """Without it, a variable with one bound would run off wherever f is level."""
+        """Return the gradient of the linear term s/reach.
+
+        Without that term, a variable with one bound would diverge wherever f is constant.
+        """
         return (jnp.sign(below) - jnp.sign(above)) * ratio(1.0, self.reach)
 
 
 def count(box: Box, like: Vector) -> Scalar:
-    """Return the finite bounds of the variables that are not fixed.
+    """Return the number of finite bounds on the variables that are not fixed.
 
-    Each adds the weight to the gap.
+    Each adds the barrier's weight to the duality gap.
     """
 
     def term(x: Array, lower: Array, upper: Array) -> Array:
@@ -140,7 +141,7 @@ def count(box: Box, like: Vector) -> Scalar:
 
 
 def reach(box: Box, x: Vector, length: Scalar) -> Scalar:
-    """Far beyond the present distance of any variable from its nearer bound."""
+    """Return a length far beyond the present distance of any variable from its nearer bound."""
 
     def farthest(x: Array, lower: Array, upper: Array) -> Array:
         distance = jnp.minimum(x - lower, upper - x)
@@ -155,7 +156,7 @@ def _safeguarded(multiplier: Array, central: Array, otherwise: Array) -> Array:
 
 
 def _nearness(x: Array, lower: Array, upper: Array) -> tuple[Array, Array]:
-    """1/s for each side, or 0. A bound counts as lying a few roundings further out."""
+    """Return 1/s for each side, or 0. A bound counts as lying a few roundings further out."""
     limits = jnp.finfo(x.dtype)
     slack = 2 * float(limits.eps) * jnp.abs(x) + float(limits.tiny) ** 0.5
     below, above = (jnp.where(lower < upper, 1 / (s + slack), 0) for s in (x - lower, upper - x))

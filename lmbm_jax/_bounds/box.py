@@ -31,7 +31,7 @@ def restrict(free: Free | None, vector: Vector) -> Vector:
 
 
 def free_variables(box: Box, x: Vector, descent: Vector, share: Scalar | float = 1.0) -> Free:
-    """Return those that this share of `descent` does not take to a bound. The share may be 0."""
+    """Return the variables that this share of `descent` takes to no bound. The share may be 0."""
 
     def is_free(x: Array, step: Array, lower: Array, upper: Array) -> Array:
         reach = share * step
@@ -42,16 +42,17 @@ def free_variables(box: Box, x: Vector, descent: Vector, share: Scalar | float =
 
 
 def unblocked(box: Box | None, x: Vector, gradient: Vector) -> Free | None:
-    """Return all the variables but those that are fixed, or lie on a bound that they press
-    against.
-    """
+    """Return the variables that are neither fixed nor on a bound that −gradient points across."""
     return box and free_variables(box, x, each(jnp.negative, gradient), 0.0)
 
 
 def feasible_direction(
     box: Box, x: Vector, free: Free, direction: Vector, descent: Vector
 ) -> Vector:
-    """`direction` in the free variables, except out of the box, and to the bound in the others."""
+    """Return `direction` in the free variables, and `descent` up to the bound in the others.
+
+    A free variable on a bound gets 0 if its direction points out of the box.
+    """
 
     def merge(x: Array, free: Array, d: Array, step: Array, lower: Array, upper: Array) -> Array:
         outward = ((d < 0) & (x <= lower)) | ((d > 0) & (x >= upper))

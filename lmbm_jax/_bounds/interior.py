@@ -52,7 +52,7 @@ def pushed(box: Box, x: Vector) -> Vector:
 
 
 def snapped(box: Box, x: Vector) -> Vector:
-    """x with the variables that are on an end of the inner box moved to the bound."""
+    """Return x with the variables that are on an end of the inner box moved to the bound."""
 
     def snap(x: Array, lower: Array, upper: Array, low: Array, high: Array) -> Array:
         return jnp.where(x <= low, lower, jnp.where(x >= high, upper, x))

@@ -19,7 +19,10 @@ def value(box: Box, weights: Vector, y: Vector) -> Scalar:
 
 
 def subgradient(box: Box, weights: Vector, y: Vector, of_f: Vector) -> Vector:
-    """Exactly on a bound that f presses against, 0 lies between the slopes of both sides."""
+    """Return a subgradient of the penalized function, given one of f.
+
+    On a bound that −ξ points across, 0 lies between the slopes of both sides, and is chosen.
+    """
 
     def entry(y: Array, weight: Array, slope: Array, lower: Array, upper: Array) -> Array:
         is_held = ((y == lower) & (slope > 0)) | ((y == upper) & (slope < 0)) | (lower == upper)
@@ -31,7 +34,7 @@ def subgradient(box: Box, weights: Vector, y: Vector, of_f: Vector) -> Vector:
 
 
 def snapped(box: Box, weights: Vector, x: Vector, allowance: Scalar) -> Vector:
-    """x with each variable on its bound, if going there changes f by less than the allowance."""
+    """Return x with each variable on its bound, if that changes f by less than the allowance."""
 
     def entry(x: Array, weight: Array, *bounds: Array) -> Array:
         for bound in bounds:

@@ -42,10 +42,10 @@ class Evaluation(NamedTuple):
     rounding: Scalar  # likewise
     rise: Scalar  # ξᵀs at the last point, for the step s to it from the iterate
     shares: Shares  # at the iterate
-    is_complete: Flag  # It is not if the budget has cut it short.
+    is_complete: Flag  # It is false if the budget has cut it short.
     evaluations: Count  # of the run
     bound: Bound | None = None  # at the iterate
-    constant: Value | None = None  # that f adds to its other summands
+    constant: Value | None = None  # the additive constant of f
     smooth_part: Value | None = None  # at the iterate
     least: Value | None = None  # No value of f is below this.
 
@@ -53,7 +53,9 @@ class Evaluation(NamedTuple):
 def evaluate(
     f: Smoothable, task: Task, state: State, own: Continuation, is_pending: Flag
 ) -> Evaluation:
-    """An outer iteration evaluates f at a second point, f at x, and the duality gap at x.
+    """Make the evaluations that the present phase needs.
+
+    An outer iteration evaluates f at a second point, f at x, and the duality gap at x.
 
     Without kinks it needs only f at x, which the steps have given unless there are bounds. If the
     first μ of a warm start `is_pending`, it needs only the gradient of f_μ, and evaluates nothing.
@@ -119,7 +121,7 @@ def _with_rounding(
 ) -> Evaluation:
     """Take in what rounding x does to f at this point, which lies a `step` from the iterate.
 
-    The nudge shows the slope of a kink as it is, but that of a stiff square many times too large.
+    Perturbing x shows a kink's slope as it is, but that of a stiff square many times too large.
     So its slope counts only as far as twice the change of f exceeds ξᵀs, which for a square is 0.
     """
     (x, value, subgradient), dtype = point, old.rise.dtype
@@ -132,9 +134,7 @@ def _with_rounding(
 
 @jax.jit
 def _second_point(task: Task, state: State, own: Continuation) -> Vector:
-    """Return the probe beside the start, or else a prediction of the minimizer of f, or x
-    nudged.
-    """
+    """Return the probe beside the start, a predicted minimizer of f, or x slightly perturbed."""
     is_probe, square, level = state.phase == Phase.PROBE, state.bundle.square, own.parameters.level
     size, length = accuracy.less_constant(state.sizes, state.value), state.sizes.length
     fall = jnp.where(size > 0, size, length * jnp.sqrt(jnp.where(is_probe, square, 0)))
@@ -143,7 +143,7 @@ def _second_point(task: Task, state: State, own: Continuation) -> Vector:
     least = jnp.where(square > 0, 0, length / vector.size(state.x) ** 0.5)
     # Near a sharp minimum, the minimizer of f_μ is linear in μ.
     onward = ratio(level, own.predictor.level - level)
-    # In a long sum, irregular nudges all but cancel.
+    # In a long sum, random perturbations all but cancel.
     common = jnp.where(state.iterations % 2 == 0, 2, -2).astype(onward.dtype)
 
     def move(x: Array, slope: Array, noise: Array, previous: Array) -> Array:
@@ -157,7 +157,7 @@ def _second_point(task: Task, state: State, own: Continuation) -> Vector:
 
 
 def _by_parameter(values: Array, count: int, combine: Callable[..., Array]) -> PerSite:
-    """From one value for each site to one for each of so many smoothing parameters."""
+    """Combine the values of the sites into one for each of `count` smoothing parameters."""
     if not values.size:
         return jnp.zeros(count, values.dtype)
     return combine(jnp.pad(values, (0, -values.size % count)).reshape(-1, count), 0)

@@ -21,7 +21,8 @@ from lmbm_jax._task import Count, Task
 FIRST_LEVEL = 0.5
 # The gap is to fall by this factor, or by its square after an easy subproblem.
 REDUCTION = 4
-# That of a first Newton step. Without multipliers, nothing else may limit it along a curved kink.
+# The regularization of a first Newton step. Without multipliers, nothing else may limit that step
+# along a curved kink.
 FIRST_REGULARIZATION = 1e-4
 # A site starts on its kinks if its distance is below this share of that at the probe.
 ON_KINKS = 1e-4
@@ -83,7 +84,10 @@ def free_square(task: Task, x: Vector, gradient: Vector) -> Scalar:
 def after_probe(
     traits: Traits, task: Task, state: State, own: Continuation, seen: Evaluation, price: Count
 ) -> tuple[State, Continuation]:
-    """A site's own distance sets its μ, so that no variable's size or offset does."""
+    """Choose the first smoothing parameters and the first metric.
+
+    A site's own distance from its kinks sets its μ, so that no variable's size or offset does.
+    """
     sizes, strategy, dtype = state.sizes, task.strategy, state.norm.dtype
     distances = jnp.where(own.distances < ON_KINKS * seen.distances, seen.distances, own.distances)
     change = jnp.where(jnp.isfinite(seen.value), seen.value, jnp.inf) - sizes.start_value

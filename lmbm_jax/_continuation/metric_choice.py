@@ -9,7 +9,7 @@ from lmbm_jax._linalg.vector import Flag
 from lmbm_jax._lmbm.state import State
 from lmbm_jax._task import Count, Task
 
-# After so many Newton steps on one subproblem, limited memory gets another turn.
+# After so many Newton steps on one subproblem, limited memory is tried again.
 NEWTON_STEPS = 50
 # The steps that must go downhill after a watchdog step has failed.
 MONOTONE_STEPS = 5

@@ -46,7 +46,7 @@ def decide(
 ) -> tuple[State, Continuation]:
     """Decide what follows the start, the probe or a run of steps.
 
-    `price` is for the choice of metric.
+    `price` is the number of quasi-Newton steps that cost as much as a subproblem by Newton steps.
     """
     fall = accuracy.decrease(replace(state.sizes, start_value=state.best.value), seen.best.value)
     phase, state = state.phase, replace(state, best=seen.best, evaluations=seen.evaluations)
@@ -162,7 +162,7 @@ def _after_steps(
 
 class _Ending(NamedTuple):
     ends: Flag  # No further subproblem follows,
-    searches: Flag  # unless the search for a soft direction finds one.
+    searches: Flag  # unless the search finds a direction of low curvature.
     is_limited: Flag  # by rounding
     status: Code
 
@@ -215,7 +215,10 @@ def _without_barrier(task: Task, state: State, own: Continuation) -> State:
 
 
 def _with_choice(metrics: Metrics, own: Continuation, is_newton: Flag) -> Metrics:
-    """Where Newton steps cannot help with unlike variables, the start matrix undoes their units."""
+    """Return the metrics with this choice of metric.
+
+    Where Newton steps cannot help with unlike variables, the start matrix undoes their units.
+    """
     if (limited := metrics.limited) is None:
         return metrics
     is_invariant = limited.start.is_invariant | (own.choice.has_doubt & ~own.choice.has_hessian)

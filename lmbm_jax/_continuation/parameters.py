@@ -33,7 +33,7 @@ def following(
     reduces: Flag,
     is_newton: Flag,
 ) -> tuple[Continuation, Flag]:
-    """Return the continuation on the next subproblem, and whether the oracle is another.
+    """Return the continuation on the next subproblem, and whether the oracle has changed.
 
     `growth` has the factor by which each site's distance from its kinks has grown, and
     `fall` is how far the best value has fallen since the last outer iteration.
@@ -101,7 +101,10 @@ def following(
 def _levelled(
     task: Task, state: State, own: Continuation, found: Test, factor: Scalar
 ) -> tuple[PerSite, Scalar]:
-    """The largest share of the gap falls by the factor, and the others only to meet it."""
+    """Return the reduced μ and barrier weight.
+
+    The largest share of the gap falls by the factor, and the others only as far as to equal it.
+    """
     shares = jnp.append(found.shares, termination.barrier_gap(task, state, own))
     factors = jnp.clip(ratio(shares, jnp.max(shares) / factor), 1, factor)
     return own.parameters.mu / factors[:-1], own.parameters.barrier / factors[-1]

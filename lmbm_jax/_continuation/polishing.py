@@ -23,7 +23,7 @@ TRIES, CLOSER = 4, 8
 def polish(
     f: Smoothable, task: Task, state: State, own: Continuation
 ) -> tuple[State, Continuation]:
-    """The run ends with the widest radius that costs nothing within `tol`.
+    """Put variables on their kinks and bounds, within the widest radius that `tol` allows.
 
     A kink that holds its variable leaves it a few μ away, and one that barely holds it about μ^⅔
     away, in units of the site's distance. That is the first radius. It may also catch a variable
@@ -61,7 +61,10 @@ def polish(
 
 
 def _on_bounds(box: boxes.Box, x: Vector, share: Scalar, length: Scalar) -> Vector:
-    """Only the barrier keeps a variable off a bound that holds it, and then `length` is not 0."""
+    """Return x with the variables that are near a bound put on it.
+
+    Only the barrier keeps a variable off an active bound, and then `length` is not 0.
+    """
 
     def move(x: Array, lower: Array, upper: Array) -> Array:
         radius = share * jnp.minimum(upper - lower, length)

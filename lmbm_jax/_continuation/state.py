@@ -32,17 +32,15 @@ class Smoothable(Protocol):
 
     @property
     def is_penalty(self) -> bool:
-        """Return whether f has a penalty, in whose kinks a rounding error is no error of the
-        result.
-        """
+        """Return whether f has a penalty, whose rounding does not count as error of the result."""
         ...
 
     def outputs(self, x: Vector) -> tuple[Value, Any]:
-        """f itself, and whatever comes with it."""
+        """Return f itself and its auxiliary output."""
         ...
 
     def measure(self, x: Vector) -> tuple[Value, Vector, PerSite]:
-        """f itself, a subgradient, and each site's distance from its kinks."""
+        """Return f itself, a subgradient, and each site's distance from its kinks."""
         ...
 
     def shares(self, x: Vector, mu: PerSite) -> tuple[PerSite, ...]:
@@ -50,7 +48,7 @@ class Smoothable(Protocol):
         ...
 
     def smooth_part(self, x: Vector) -> Value | None:
-        """f without its kinked summands, or None if all or none of them are kinked."""
+        """Return f without its kinked summands, or None if all or none of them are kinked."""
         ...
 
     def least(self, x: Vector) -> Value | None:
@@ -71,9 +69,7 @@ class Smoothable(Protocol):
     def bound(
         self, x: Vector, value: Value, gradient: Vector, mu: PerSite, gaps: PerSite, box: Box | None
     ) -> "Bound":
-        """Return that bound, given f and the gradient of f_μ at x, and each site's share of the
-        gap.
-        """
+        """Return a bound on the error, given f, ∇f_μ and each site's share of the gap at x."""
         ...
 
     def modulus(self, x: Vector) -> Vector:
@@ -81,11 +77,11 @@ class Smoothable(Protocol):
         ...
 
     def curvature(self, x: Vector, smoothing: "Smoothing") -> Operator:
-        """Products with the Hessian of f_μ."""
+        """Return the product with the Hessian of f_μ."""
         ...
 
     def pinned(self, x: Vector, radii: PerSite) -> Vector:
-        """x with each variable on a kink of its own, if one lies within its site's radius."""
+        """Return x with each variable on a kink of its own, if one is within its site's radius."""
         ...
 
 
@@ -128,7 +124,7 @@ class Smoothing(NamedTuple):
 
 
 class Parameters(eqx.Module):
-    """They define the present subproblem."""
+    """The parameters that define the present subproblem."""
 
     mu: PerSite
     barrier: Scalar  # the weight of the barrier, which is 0 for quasi-Newton steps
@@ -170,7 +166,7 @@ class MetricChoice(eqx.Module):
 
 
 class Estimate(eqx.Module):
-    """The minimum is at least `value` − `error`."""
+    """An estimate of the error: the minimum is at least `value` − `error`."""
 
     value: Value
     error: Scalar
@@ -269,7 +265,10 @@ def no_newton_step(task: Task, x: Vector, smoothing: Smoothing) -> NewtonStep:
 
 
 def is_newton(task: Task, state: State) -> Flag:
-    """Without a Newton metric this is a constant, and XLA drops all that depends on it."""
+    """Return whether the steps are Newton steps.
+
+    Without a Newton metric this is a constant, and XLA drops all that depends on it.
+    """
     return state.metrics.is_newton if "newton" in task.strategy.smoothed else jnp.bool_(False)
 
 
@@ -282,12 +281,18 @@ def barrier_of(
 
 
 def has_watchdog(task: Task, traits: Traits) -> bool:
-    """Only a smooth f without bounds has valleys that are worth a step uphill."""
+    """Return whether watchdog steps are allowed.
+
+    Only a smooth f without bounds has valleys that are worth a step uphill.
+    """
     return "newton" in task.strategy.smoothed and task.box is None and not traits.has_kinks
 
 
 def budget(task: Task, traits: Traits) -> Count:
-    """The steps leave one evaluation for f itself, unless they evaluate nothing else."""
+    """Return the evaluations that the steps may take.
+
+    They leave one for f itself, unless f itself is their oracle.
+    """
     return task.max_evaluations - int(traits.has_kinks or task.box is not None)
 
 

@@ -27,7 +27,7 @@ CANCELLATION = 100
 
 
 def predicted(task: Task, x: Vector, previous: Vector, factor: Scalar) -> tuple[Vector, Vector]:
-    """Where a new subproblem starts, and x, where the last one ended."""
+    """Return the start of a new subproblem, and x, where the last one ended."""
     return boxes.clip(task.box, each(lambda x, old: x + factor * (x - old), x, previous)), x
 
 
@@ -39,7 +39,7 @@ def of(traits: Traits, task: Task, state: State, own: Continuation, choice: Choi
     )
     watchdog = None
     if states.has_watchdog(task, traits):
-        # In a curved valley, a full Newton step climbs the wall, and the next ones come down far
+        # In a curved valley, a full Newton step goes uphill, and the next ones descend far
         # ahead (Chamberlain et al., 1982).
         may_climb = (own.choice.monotone_steps == 0) & (own.choice.uphill_steps == 0)
         watchdog = jnp.where(may_climb, CANCELLATION**2 * noise, jnp.inf)
@@ -89,7 +89,7 @@ def after_step(
 
 
 def _left_to_gain(decrement: Decrement, steps: Count) -> Scalar:
-    """Return the gain of the last third of the steps, and all that follows if it keeps falling so.
+    """Estimate the decrement from the gain of the last third of the steps, as a geometric series.
 
     Gains that do not fall are those of a slow direction, and say nothing of what is left.
     """

@@ -36,16 +36,14 @@ class Test(NamedTuple):
     gap: Scalar
     error: Scalar
     aim: Scalar  # the error at which the test passes
-    is_solved: Flag  # The subproblem is, so that `error` can be believed.
+    is_solved: Flag  # The subproblem is solved, so that `error` can be believed.
     passes: Flag
     is_rounding: Flag  # The error is too large, and mostly that of rounding.
-    is_indefinite: Flag  # The Hessian of a network is, so that its decrement says nothing.
+    is_indefinite: Flag  # A network's Hessian is indefinite, so its decrement says nothing.
     is_uphill: Flag  # A watchdog step has left f above its best value.
     is_rejected: Flag  # f_μ is not finite, or has led to a worse place than the best point.
     is_refuted: Flag  # f has fallen far below the last estimate of its minimum.
-    is_oversmoothed: (
-        Flag  # μ is still so far above the distances from the kinks that the gap stays.
-    )
+    is_oversmoothed: Flag  # μ is so far above the distances from the kinks that the gap stays.
     is_proved: Flag  # A bound from the program shows that the best point is accurate enough.
     is_rough: Flag  # μ may fall although the subproblem is not solved, since
     rough_share: Scalar  # the decrement is below this share of the gap.
@@ -54,7 +52,7 @@ class Test(NamedTuple):
 
 
 def test(traits: Traits, task: Task, state: State, own: Continuation, seen: Evaluation) -> Test:
-    """The state's value is that of f_μ without the barrier."""
+    """Make the termination test. The state's value is that of f_μ without the barrier."""
     value, sites = seen.value, seen.shares
     sizes, lowest, decrement = state.sizes, state.best.value, own.decrement.value
     is_newton, is_finite = (
@@ -184,7 +182,10 @@ def proved_error(task: Task, sizes: Sizes, lower: Value, value: Value) -> Scalar
 
 
 def _with_excess(task: Task, mu: PerSite, sites: Shares, exact: Value, smoothed: Value) -> PerSite:
-    """The shares add up to the gap only to first order, as a kink can move one that it feeds."""
+    """Return each site's share of the gap, with any excess spread evenly over the sites.
+
+    The shares add up to the gap only to first order, as a kink can move one that depends on it.
+    """
     rise = (exact - smoothed).astype(mu.dtype) + jnp.sum(sites.bias)
     noise = 2 * accuracy.noise(task, jnp.abs(exact) + jnp.abs(smoothed), jnp.zeros_like(rise))
     excess = jnp.maximum(rise - jnp.sum(sites.gap) - noise, 0)
@@ -255,9 +256,7 @@ def estimate(
 
 
 def error_at(estimate: Estimate, value: Value) -> Scalar:
-    """Return the estimated error of a point with this value, or inf if the value refutes the
-    estimate.
-    """
+    """Return the estimated error at this value, or inf if the value refutes the estimate."""
     is_known = jnp.isfinite(estimate.error) & jnp.isfinite(value)
     gain = jnp.where(is_known, estimate.value, 0) - jnp.where(is_known, value, 0)
     error = estimate.error - gain.astype(estimate.error.dtype)
@@ -304,8 +303,9 @@ def accepts(
 
 
 def is_limited(task: Task, state: State, own: Continuation) -> Flag:
-    """Return whether rounding explains a stall: it can hide most of the error, or foiled a Newton
-    step.
+    """Return whether rounding explains a stall.
+
+    It does if it can hide most of the error, or if a Newton system could not be solved.
     """
     sizes, lowest, decrement = state.sizes, state.best.value, own.decrement
     noise = accuracy.noise(task, lowest, sizes.sensitivity + accuracy.cancelling(sizes, lowest))

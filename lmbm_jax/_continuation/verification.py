@@ -1,4 +1,4 @@
-"""What stands between an error that looks small and a success.
+"""The verification of an error estimate, before a run counts as a success.
 
 Quasi-Newton steps estimate the decrement from their recent gains, which miss a direction of low
 curvature. So their result is verified in one of three ways, the cheapest first: by a bound from the
@@ -140,7 +140,7 @@ def _may_turn_to_newton(task: Task, state: State, own: Continuation) -> Flag:
 
 
 def _room(task: Task, state: State, own: Continuation) -> Scalar:
-    """Return the decrement that the result can bear."""
+    """Return the largest decrement with which the result still passes."""
     return (
         jnp.maximum(accuracy.allowed(task, state.sizes, state.best.value), own.estimate.error) / 4
     )
@@ -166,7 +166,7 @@ def after_search(
     fall = jnp.where(jnp.isfinite(old.refuted), old.refuted - lowest, jnp.inf).astype(own.gap.dtype)
     moves = is_refuted & ~asks_newton & (fall > _room(task, state, own))
     goes_on = (asks_newton | moves) & (state.evaluations < task.max_evaluations - 1)
-    # Each search may take half the work so far, so without this limit the work would explode.
+    # Each search may take half the work so far, so without this limit the work grows geometrically.
     goes_on &= asks_newton | ((state.products + products) // PRODUCTS <= task.max_evaluations)
     falls_short = asks_newton | is_refuted
     status = first_of(

@@ -3,7 +3,7 @@
 The last μ would hold x on the old problem's kinks. So, as in the warm starts of interior-point
 methods (Yıldırım and Wright, 2002), the run goes back up the path of minimizers, until the gap is
 in proportion to the error of the start. That error is predicted from ‖g‖², by the ratio of the two
-in the last run. The termination test takes nothing from that run on trust.
+in the last run. The termination test does not rely on that prediction.
 """
 
 from dataclasses import replace

@@ -22,7 +22,7 @@ WIDE = 32
 
 
 class Factors(NamedTuple):
-    """The compiler drops the part that its device does not use."""
+    """The factors in both forms. The compiler drops the one that its device does not use."""
 
     pivots: Column
     rows: Band  # Row j holds the pivot D_j of LDLᵀ, and then column j of L below the diagonal.
@@ -76,7 +76,7 @@ def _by_device(
 
 
 def windows(column: Column, half_width: int) -> Band:
-    """At each place of a band, the entry of `column` for that place's column, or 0."""
+    """Return a band that has, at each place, the entry of `column` for that column, or 0."""
     padded = jnp.pad(column, (half_width, 0))
     places = lax.iota(jnp.int32, column.size)[:, None] + lax.iota(jnp.int32, half_width + 1)[None]
     return padded.at[places].get(mode="promise_in_bounds")

@@ -60,12 +60,12 @@ def _(size: int, batched: list[bool], *counts: Array) -> tuple[Flag, bool]:
 
 
 def choose(flag: Flag, chosen: Tree, otherwise: Tree) -> Tree:
-    """`jnp.where` on trees. A leaf that both trees share is passed on untouched."""
+    """Apply `jnp.where` to trees. A leaf that both trees share is passed on untouched."""
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(flag, a, b), chosen, otherwise)
 
 
 def choose_in_batch(flag: Flag, chosen: Tree, otherwise: Tree) -> Tree:
-    """`choose`, where `any_in_batch(flag)` is known to hold. Without `vmap` it costs nothing."""
+    """Do as `choose`, given that `any_in_batch(flag)` holds. Without `vmap` it costs nothing."""
     return _chosen(flag, chosen, otherwise) if _is_traced(flag) else chosen
 
 
@@ -82,14 +82,17 @@ def _(size: int, batched: list[Any], flag: Array, chosen: Any, otherwise: Any) -
 
 
 def when(flag: Flag, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
-    """`compute()` if the flag is set. It runs only if some batch element needs it."""
+    """Return `compute()` if the flag is set. It runs only if some batch element needs it."""
     if not _is_traced(flag):
         return compute() if flag else otherwise
     return lax.cond(_any(flag), lambda: _chosen(flag, compute(), otherwise), lambda: otherwise)
 
 
 def repeat_once(flag: Flag, change: Callable[[Tree], Tree], value: Tree) -> Tree:
-    """`change(value)` if the flag is set. XLA updates in place in a loop, but not in a branch."""
+    """Return `change(value)` if the flag is set, and else the value.
+
+    This is a loop, because XLA updates in place in a loop but not in a branch.
+    """
 
     def body(carry: tuple[Flag, Tree]) -> tuple[Flag, Tree]:
         return jnp.bool_(False), choose_in_batch(flag, change(carry[1]), carry[1])
@@ -111,7 +114,7 @@ def after(value: Array, earlier: Any) -> Array:
 
 
 def while_loop(goes_on: Callable[[Tree], Flag], body: Callable[[Tree], Tree], value: Tree) -> Tree:
-    """`lax.while_loop`, or a loop in Python while nothing is traced."""
+    """Run `lax.while_loop`, or a loop in Python while nothing is traced."""
     while not any(map(_is_traced, jax.tree.leaves(value))):
         if _is_traced(flag := goes_on(value)):
             break

@@ -18,7 +18,7 @@ class Solved(NamedTuple):
     energy: Scalar  # bᵀd, which rises to bᵀA⁻¹b
     products: Int32[Array, ""]
     is_solved: Flag
-    is_convex: Flag  # no direction without curvature was met
+    is_convex: Flag  # whether every direction had positive curvature
     residual: Vector  # b − Ad
 
 
@@ -48,7 +48,7 @@ def solve(
 ) -> Solved:
     """Solve Ad = b until `is_enough(rᵀM⁻¹r, energy)`. Even if it stops early, bᵀd > 0.
 
-    A residual collapses once the stiff directions are solved, however much energy the soft ones
+    A residual collapses once the stiff directions are solved, however much energy the others
     hold. So `delay` further iterations must pass in which the energy does not double.
 
     The first pass only prepares the first direction, so the preconditioner is compiled once.

@@ -43,7 +43,7 @@ def _grouped(branch: Branch, entries: int) -> Branch:
         together = jax.vmap(branch, axes)
 
         def in_turn(is_due: Flags, operands: Any) -> Any:
-            """The elements that are due come first, so that they fill few groups."""
+            """Run the groups in turn. The elements that are due come first, and fill few groups."""
             due = is_due.reshape(size, -1).any(1) if batched[0] else jnp.ones(size, bool)
             order = jnp.argsort(~due)
 

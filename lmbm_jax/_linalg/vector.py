@@ -70,7 +70,7 @@ def sums(*vectors: Vector) -> list[Scalar]:
 
 
 def _flat_sums(terms: Sequence[Array]) -> Sequence[Array]:
-    """Long arrays are summed tile by tile, as in pairwise summation."""
+    """Return the sum of each array. Long ones are summed tile by tile, as in pairwise summation."""
     if (count := terms[0].size) <= _LONGEST_SUM:
         return _sums_along(terms, 0)
     whole = count - count % math.prod(_TILE)
@@ -146,7 +146,7 @@ def combine(weights: Float[Array, " slots"], rows: Rows) -> Vector:
 
 
 def pattern(like: Vector, seed: Array | int = 0) -> Vector:
-    """Fixed, irregular numbers in (−1, 1), with a root mean square of about 0.58."""
+    """Return fixed pseudorandom numbers in (−1, 1), with a root mean square of about 0.58."""
 
     def scramble(block: Array, offset: int) -> Array:
         index = jnp.zeros_like(block, dtype=jnp.uint32) + jnp.uint32(offset % 2**32)

@@ -17,13 +17,16 @@ ZERO = 1e-3
 
 
 def sensitivity(x: Vector, subgradient: Vector) -> Scalar:
-    """Σ|ξᵢxᵢ| + |Σξᵢxᵢ|. Terms of one sign make a large sum, whose rounding nothing averages."""
+    """Return Σ|ξᵢxᵢ| + |Σξᵢxᵢ|, the sensitivity of f to relative changes in x.
+
+    Terms of one sign make a large sum, whose rounding errors do not average out.
+    """
     total, signed = vector.dots((each(jnp.abs, x), each(jnp.abs, subgradient)), (x, subgradient))
     return jnp.where(jnp.isfinite(total), total + jnp.abs(signed), 0)
 
 
 def rounding(x: Vector, subgradient: Vector) -> Scalar:
-    """(Σξᵢ²xᵢ²)^½, the change of f if each variable moves at random by its own size."""
+    """Return (Σξᵢ²xᵢ²)^½, the change of f if each variable moves at random by its own size."""
     size = vector.norm(each(jnp.multiply, x, subgradient))
     return jnp.where(jnp.isfinite(size), size, 0)
 
@@ -51,10 +54,10 @@ def spread(sizes: Sizes, value: Value) -> Scalar:
 
 
 def cancelling(sizes: Sizes, value: Value) -> Scalar:
-    """Return the size of the terms that may cancel in f, whose rounding neither f nor its slope
-    shows.
+    """Return the size of the terms that may cancel in f.
 
-    It is the range of f. But a far start says nothing of the terms at x, so it counts up to 1.
+    Neither f nor its slope shows their rounding, so the range of f is used. But a far start says
+    nothing of the terms at x, so that range counts only up to 1, or up to the terms known there.
     """
     known = jnp.maximum(jnp.abs(value), jnp.abs(sizes.constant)).astype(sizes.length.dtype)
     return jnp.minimum(spread(sizes, value), jnp.maximum(known + sizes.sensitivity, 1))
@@ -76,14 +79,12 @@ def allowed(task: Task, sizes: Sizes, value: Value, zero: Scalar | float = ZERO)
 
 
 def less_constant(sizes: Sizes, value: Value) -> Scalar:
-    """|f|, or |f| without its constant if that is smaller."""
+    """Return |f|, or |f| without its constant if that is smaller."""
     return jnp.minimum(jnp.abs(value), jnp.abs(value - sizes.constant)).astype(sizes.length.dtype)
 
 
 def is_lost_in_rounding(task: Task, sizes: Sizes, value: Value, error: Scalar) -> Flag:
-    """Return whether f and its error are as close to 0 as rounding lets them be, beside the range
-    of f.
-    """
+    """Return whether f and its error are 0 but for rounding, relative to the range of f."""
     size = less_constant(sizes, value)
     lost = jnp.minimum(
         10 * noise(task, value, sizes.sensitivity), task.tol * _reference(sizes, value)
@@ -98,9 +99,7 @@ def is_lost_in_rounding(task: Task, sizes: Sizes, value: Value, error: Scalar) -
 
 
 def zero_level(task: Task, sizes: Sizes, value: Value) -> Scalar:
-    """Return the size below which a smooth function counts as 0, or has the square of rounding
-    errors.
-    """
+    """Return the size below which a smooth function counts as 0, given `tol` and rounding."""
     reference = _reference(sizes, value)
     return ZERO * task.tol * jnp.minimum(reference, 1) + (10 * task.epsilon) ** 2 * reference
 
@@ -111,7 +110,10 @@ def _reference(sizes: Sizes, value: Value) -> Scalar:
 
 
 def start_length(task: Task, value: Value, norm: Scalar, slope: Scalar) -> Scalar:
-    """‖x‖. If that is 0, or too small for f to resolve, the way to f = 0 along the slope helps."""
+    """Return the length scale of the start, which is normally ‖x‖.
+
+    If that is 0, or too small for f to resolve, the scale comes from |f| / ‖ξ‖.
+    """
     to_zero = ratio(jnp.abs(value).astype(norm.dtype), jnp.where(jnp.isfinite(slope), slope, 0))
     length = jnp.where(norm > 0, jnp.maximum(norm, task.epsilon**0.5 * to_zero), to_zero)
     return jnp.where((length > 0) & jnp.isfinite(length), length, 1)
@@ -127,7 +129,7 @@ def variation(change: Scalar, subgradient: Vector, sensitivity: Scalar) -> Scala
 
 
 def start_status(value: Value, norm: Scalar, has_subgradient: Flag) -> Code:
-    """`RUNNING` if a run can start from a point with this value of f and this norm."""
+    """Return `RUNNING` if a run can start from this point, or else the reason why it cannot."""
     return first_of(
         (~jnp.isfinite(value) | jnp.isnan(norm), Status.NONFINITE_VALUE),
         (~has_subgradient, Status.NONFINITE_SUBGRADIENT),
@@ -140,7 +142,7 @@ def is_unbounded(
 ) -> Flag:
     """Return whether x has grown or f has fallen so far that rounding loses the start twice over.
 
-    A ray between steep walls cannot be followed that far. There it is enough that rounding has
+    A ray in a narrow valley cannot be followed that far. There it is enough that rounding has
     lost the start once and f has fallen far, if rounding x costs f half of its digits or the
     Newton system `is_singular`.
     """

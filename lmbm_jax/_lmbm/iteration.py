@@ -60,7 +60,7 @@ def step(
 def find_direction(
     task: Task, subproblem: Subproblem, state: State
 ) -> tuple[Metrics, Direction, Line]:
-    """Steps 2 and 3, and the line of Step 5. The metrics come back without their pairs."""
+    """Take Steps 2 and 3, and set up the line of Step 5. The metrics return without their pairs."""
     bundle, query = state.bundle, _query(subproblem, state)
     updated, direction = metrics.direction(state.metrics, subproblem.choice, query, task)
     is_zero = (bundle.square == 0) & (direction.slope == 0)
@@ -117,7 +117,10 @@ def _query(subproblem: Subproblem, state: State) -> Query:
 
 
 def _probe(x: Vector, size: Scalar) -> Vector:
-    """A zero from `jax.grad` need not be a subgradient, so the search looks to both sides of x."""
+    """Return a short direction along which the search tries both sides of x.
+
+    It checks a zero from `jax.grad`, which need not be a subgradient.
+    """
     typical = size / vector.size(x) ** 0.5
     return each(
         lambda x, noise: PROBE_DISTANCE * jnp.where(x == 0, typical, x) * noise,
@@ -126,7 +129,7 @@ def _probe(x: Vector, size: Scalar) -> Vector:
 
 
 def _first_step(task: Task, bundle: Bundle, direction: Direction) -> Scalar:
-    """t_I θ, with t_I from the bundle as in Vlček and Lukšan (2001).
+    """Return the first trial step t_I θ, with t_I from the bundle as in Vlček and Lukšan (2001).
 
     t_I minimizes the larger of a quadratic model and the cutting plane of the rejected point. After
     a serious step the bundle has no such point, and t_I is 1.
@@ -223,7 +226,7 @@ def _multipliers(
     three: tuple[Vector, ...],
     localities: Array,
 ) -> tuple[Array, Scalar]:
-    """Step 6: the λ that minimizes (10) in the metric that gave the direction, and the minimum."""
+    """Return the λ that minimizes (10) in the metric that gave the direction, and the minimum."""
     three = tuple(restrict(direction.free, v) for v in three)
     gram = metrics.gram(state.metrics, subproblem.choice, three, state.bundle.null_steps > 0, task)
     weights = minimize_on_simplex((gram + gram.T) / 2, localities)
@@ -236,11 +239,14 @@ def _multipliers(
 def _stall(
     state: State, tolerances: Tolerances, direction: Direction, report: Report, trials: Count
 ) -> Stall:
-    """This is the one definition of stagnation. The paper has none, as its arithmetic is exact."""
+    """Return the stall counter after this step.
+
+    This is the one definition of stagnation. The paper has none, as its arithmetic is exact.
+    """
     old, conditions, desired = state.stall, direction.conditions, report.desired_decrease
     gain = old.gain + jnp.where(report.kind == Kind.SERIOUS, jnp.abs(report.gain), 0)
     has_failed = report.kind == Kind.FAILED
-    # A long search for next to nothing is one through rounding errors.
+    # A long search that gains next to nothing has seen only rounding errors.
     is_noise = (trials >= WOLFE_TRIALS) & (gain < tolerances.slack)
     advances = gain > jnp.maximum(tolerances.noise, tolerances.negligible)
     advances = (advances | (desired < old.desired_decrease / 2)) & ~has_failed & ~is_noise

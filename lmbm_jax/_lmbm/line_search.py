@@ -109,7 +109,7 @@ def run(oracle: Oracle, line: Line, notes: Any, compile: Compile) -> tuple[Searc
 
 
 def begin(line: Line) -> Search:
-    """Step 0."""
+    """Return the search before its first trial (Step 0)."""
     zero, zeros = jnp.zeros_like(line.slope), vector.zeros_like(line.x)
     return Search(
         outcome=first_of((line.max_trials > 0, Kind.SEARCHING), default=Kind.FAILED),
@@ -134,7 +134,7 @@ def ask(line: Line, step_size: Scalar) -> Vector:
 
 
 def tell(line: Line, search: Search, point: Vector, value: Value, subgradient: Vector) -> Search:
-    """Steps 1 to 5, given the oracle's answer at the point that was asked for."""
+    """Take Steps 1 to 5, given the oracle's answer at the point that was asked for."""
     options, asked, (noise, _, negligible) = line.options, line.conditions, line.tolerances
     # This selection also has XLA store the subgradient, rather than compute it again for its sums.
     subgradient = vector.select(jnp.isfinite(value), subgradient, search.last.subgradient)
@@ -233,7 +233,7 @@ def _measure(
 
 
 def _next_step_size(line: Line, t: Scalar, lower: End, upper: End, trials: Count) -> Scalar:
-    """Step 5, or a longer step while there is no t_U."""
+    """Return the step size of Step 5, or a longer one while there is no t_U."""
     is_bracketed, margin = jnp.isfinite(upper.step_size), line.options.interpolation_margin
     width = jnp.where(is_bracketed, upper.step_size, t) - lower.step_size
     # A fresh metric may be wrong by many orders, so while t_A = 0 the margin shrinks.
@@ -245,10 +245,10 @@ def _next_step_size(line: Line, t: Scalar, lower: End, upper: End, trials: Count
 
 
 def _interpolate(lower: End, upper: End, width: Scalar) -> Scalar:
-    """Return the share of the bracket at which the slope is 0, if it rises evenly over some
-    stretch.
+    """Return the share of the bracket at which the interpolated slope is 0.
 
-    The stretch is the widest that fits both ends. That is exact for a parabola and for |t − c|.
+    The slope is taken to rise linearly over the widest interval that fits both ends. That is exact
+    for a parabola and for |t − c|.
     """
     rise = upper.slope - lower.slope
     excess = lower.gain - jnp.where(jnp.isfinite(upper.gain), upper.gain, 0) - lower.slope * width

@@ -56,7 +56,7 @@ def init(task: Task, state: State) -> Restarts:
 
 
 def budget(task: Task) -> Count:
-    """With bounds, the last evaluation is kept for `snapped`."""
+    """Return the evaluations that the steps may take. With bounds, one is kept for `snapped`."""
     return task.max_evaluations - int(task.box is not None)
 
 
@@ -69,7 +69,7 @@ def subproblem(task: Task, state: State, choice: Choice) -> Subproblem:
 
 
 def _box(task: Task) -> Box | None:
-    """A full matrix gets its bounds from the oracle, as an exact penalty."""
+    """Return the box for the trial points. A full matrix has an exact penalty in its place."""
     return None if task.box is None or task.strategy.exact == "full" else interior.inner(task.box)
 
 
@@ -137,14 +137,14 @@ def after_step(task: Task, state: State, own: Restarts) -> tuple[State, Restarts
 
 
 def stationarity(task: Task, state: State, own: Restarts) -> Scalar:
-    """q of eq. (8), in the units of f. A full matrix stands for the paper's I itself."""
+    """Return q of eq. (8), in the units of f. A full matrix stands for the paper's I itself."""
     if own.start is None:
         return state.report.desired_decrease / 2
     return _residual(task, state, own) + state.bundle.locality
 
 
 def _residual(task: Task, state: State, own: Restarts) -> Scalar:
-    """Σ|ξ̃ᵢ|rᵢ, which bounds what ξ̃ can gain if each variable moves by its size rᵢ."""
+    """Return Σ|ξ̃ᵢ|rᵢ, which bounds the decrease along ξ̃ if each variable moves by its size rᵢ."""
     aggregate = _unblocked(task, state.x, state.bundle.aggregate)
     return dot(each(jnp.abs, aggregate), _variable_sizes(state, own))
 
@@ -177,7 +177,7 @@ def _is_stationary(task: Task, state: State, own: Restarts) -> Flag:
     is_spent = (state.bundle.null_steps == 0) & (is_spent | state.stall.is_stagnant)
     bend = jnp.minimum(accuracy.spread(state.sizes, value), jnp.abs(value).astype(allowed.dtype))
     curved = jnp.where(is_spent, jnp.sqrt(allowed) * jnp.sqrt(bend), 0)
-    # The test looks only as far as the size of x, which means nothing while x is on its way.
+    # The test looks only as far as the size of x, which means nothing while x still moves far.
     is_at_rest = (report.kind != Kind.SERIOUS) | (report.length <= AT_REST * state.norm)
     return is_at_rest & (
         _residual(task, state, own) <= jnp.maximum(OVERSTATEMENT * allowed, curved)
@@ -310,7 +310,7 @@ def snapped(task: Task, state: State, weights: Vector | None) -> Vector:
 
 
 def after_snapping(task: Task, state: State, x: Vector, value: Value) -> State:
-    """The run ends at x, unless f is higher there by more than its own rounding."""
+    """End the run at x, unless f is higher there by more than its own rounding."""
     lowest = state.best.value
     most = jnp.minimum(lowest + 4 * task.epsilon * jnp.abs(lowest), state.sizes.start_value)
     return replace(

@@ -49,9 +49,7 @@ class Report(eqx.Module):
     length: Scalar  # ‖s‖ of its last trial
     gain: Scalar  # by how much the oracle's value was lower there
     desired_decrease: Scalar  # w, eq. (7)
-    remaining: (
-        Scalar  # After a null step it is the minimum of (10), which bounds the next w. Else w.
-    )
+    remaining: Scalar  # w, or after a null step the minimum of (10), which bounds the next w
 
 
 class Stall(eqx.Module):
@@ -74,7 +72,7 @@ class Sizes(eqx.Module):
     variation: Scalar  # how much f changes beside the start
     sensitivity: Scalar  # Σ|ξᵢxᵢ| + |Σξᵢxᵢ|, where f itself was last evaluated
     rounding: Scalar  # (Σξᵢ²xᵢ²)^½ likewise, if f has kinks of its own that are smoothed
-    constant: Value  # that f adds to its other summands, as far as its program shows
+    constant: Value  # the additive constant of f, as far as its program shows
 
 
 class State(eqx.Module):

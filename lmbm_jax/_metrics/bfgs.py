@@ -11,12 +11,12 @@ from lmbm_jax._metrics.pairs import Coefficients, Products, diagonal, times
 
 
 def is_positive(curvature: Scalar, terms: Scalar, epsilon: float) -> Flag:
-    """Step 1: whether sᵀu > 0 by more than its rounding, given Σ|sᵢuᵢ|."""
+    """Return whether sᵀu > 0 by more than its rounding, given Σ|sᵢuᵢ| (Step 1)."""
     return curvature > epsilon * terms  # (16)
 
 
 def update(products: Products, column: Coefficients, positive: Flag, definite: Flag) -> Products:
-    """Steps 2 to 5, given Sᵀu.
+    """Take Steps 2 to 5, given Sᵀu.
 
     A pair that meets (16) serves the next direction. It is kept only if it meets (18) too, since
     the SR1 update uses the same pairs.
@@ -25,10 +25,10 @@ def update(products: Products, column: Coefficients, positive: Flag, definite: F
 
 
 def on_changes(products: Products, on_steps: Coefficients) -> Coefficients:
-    """Step 7: p₁, from Sᵀv."""
+    """Return p₁ of Step 7, from Sᵀv."""
     return times(products, products.inverse, on_steps)
 
 
 def on_steps(products: Products, first: Coefficients, rest: Coefficients) -> Coefficients:
-    """Step 7: p₂, from p₁ and `rest` = UᵀD₀(v − Up₁)."""
+    """Return p₂ of Step 7, from p₁ and `rest` = UᵀD₀(v − Up₁)."""
     return times(products, products.inverse.T, diagonal(products.mixed) * first - rest)

@@ -33,8 +33,8 @@ Remainder = Callable[[Vector], tuple[Value, Vector]]
 class Corrector(NamedTuple):
     remainder: Remainder
     value: Value  # the oracle's, at x
-    noise: Scalar  # what rounding does to that,
-    slack: Scalar  # and the most that it may do where terms cancel
+    noise: Scalar  # the rounding noise in that value
+    slack: Scalar  # the most that this noise may be where terms cancel
     budget: Count  # of the whole step
 
 
@@ -42,7 +42,7 @@ class _Iterate(NamedTuple):
     step_size: Scalar
     correction: Vector
     remainder: Vector  # that gave the correction
-    change: Scalar  # the last of the correction, as a square in the norm of the Hessian
+    change: Scalar  # the squared Hessian norm of the last change of the correction
     evaluations: Count
     is_done: Flag
 

@@ -39,7 +39,7 @@ class Diagonal(eqx.Module):
     is_invariant: Flag  # whether H undoes the units of the variables in full
 
     def entries(self) -> Vector:
-        """H: S^¼ / U^½ for the two sums S and U, or S^¼ / U^¾ if it `is_invariant`.
+        """Return the entries of H: S^¼ / U^½ for the sums S and U, or S^¼ / U^¾ if `is_invariant`.
 
         The latter undoes any change in the units of a variable. The former goes part of the way,
         and is the better guess where the variables are alike. √(S/U) would let a short step keep
@@ -56,7 +56,7 @@ class Diagonal(eqx.Module):
         return replace(self, is_invariant=jnp.bool_(True)).entries()
 
     def apply(self, v: Vector) -> Vector:
-        """ϑHv."""
+        """Return ϑHv."""
         return each(lambda h, v: self.scale * h * v, self.entries(), v)
 
     def has_unlike_variables(self) -> Flag:
@@ -84,9 +84,7 @@ def of_entries(old: Diagonal, entries: Vector, v: Vector, quadratic: Scalar) -> 
 
 
 def of_sizes(old: Diagonal, sizes: Vector) -> Diagonal:
-    """Return the start matrix whose H goes with the squares of these sizes, until new pairs change
-    it.
-    """
+    """Return the start matrix whose H is proportional to the squares of these sizes."""
     unit = ratio(1.0, vector.norm(sizes))
     shares = each(lambda size: jnp.square(unit * size), sizes)
     new = of_entries(old, shares, shares, old.scale)
@@ -103,7 +101,7 @@ def update(
 ) -> Diagonal:
     """Take in a pair (s, u) with sᵀs, sᵀu and uᵀu, and the subgradient at its end with its square.
 
-    Nothing changes unless sᵀu > 0. `count` is that of the steps on the present oracle.
+    Nothing changes unless sᵀu > 0. `count` is the number of steps on the present oracle.
     """
     (step, change), (step_square, curvature, change_square) = pair, products
     is_used = curvature > 0

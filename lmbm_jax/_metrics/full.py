@@ -39,7 +39,7 @@ def empty(x: Vector, unit: Scalar, decrease: Scalar) -> Full:
 
 
 def largest_unit(decrease: Scalar, epsilon: float) -> Scalar:
-    """Return that of a start matrix in which the rounding of ξ is still far below this w."""
+    """Return the largest `unit` for which the rounding of ξ stays far below this value of w."""
     return jnp.sqrt(decrease) * epsilon**-0.75
 
 
@@ -49,7 +49,7 @@ def gram(metric: Full, vectors: Sequence[Vector]) -> Float[Array, "count count"]
 
 
 def direction(metric: Full, query: Query) -> Direction:
-    """Step 2 of Algorithm 1. A fresh D may be far too large, and θ makes up for that."""
+    """Return the direction of Step 2. A fresh D may be far too large, and θ makes up for that."""
     p = matmul(query.aggregate[0], metric.factor)
     quadratic, one, no = jnp.sum(p * p), jnp.ones_like(metric.unit), jnp.bool_(False)
     conditions = Conditions(
@@ -110,10 +110,9 @@ def fitted(metric: Full, subgradient: Vector) -> tuple[Full, Flag]:
 def updated(
     factor: Array, step: Flat, on_step: Flat, on_change: Flat, growth: Scalar, use: Flag
 ) -> Array:
-    """Return a factor of the BFGS update of growth²·D, given s, L⁻¹s and Lᵀu (Brodlie et al.,
-    1973).
+    """Return a factor of the BFGS update of growth²·D, given s, L⁻¹s and Lᵀu.
 
-    The update is skipped unless (16) holds.
+    This is the product form of Brodlie et al. (1973). The update is skipped unless (16) holds.
     """
     curvature = jnp.where(use, jnp.sum(on_step * on_change), 0)
     # The entries of L⁻¹s may be too small to square.

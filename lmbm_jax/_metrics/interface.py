@@ -27,7 +27,7 @@ class Query(NamedTuple):
     spread: Scalar  # the range of f
     last_length: Scalar  # ‖s‖ of the last trial
     box: Box | None
-    is_needed: Flag  # It is not if the step only evaluates the oracle at x.
+    is_needed: Flag  # It is false if the step only evaluates the oracle at x.
 
 
 class Conditions(NamedTuple):
@@ -48,7 +48,7 @@ class Arc(NamedTuple):
     """The trial points are x + td + t² · bend."""
 
     bend: Vector
-    evaluations: Count  # that it took to find
+    evaluations: Count  # spent on finding the arc
 
 
 class Direction(NamedTuple):
@@ -78,4 +78,4 @@ class Step(NamedTuple):
     locality: Scalar  # β̃_{k+1}
     desired_decrease: Scalar  # w_k
     steps: Count  # on this oracle
-    is_taken: Flag  # It is not by an element of a batch that only waits for the others.
+    is_taken: Flag  # It is false for an element of a batch that only waits for the others.

@@ -61,7 +61,10 @@ def init(x: Vector, capacity: int, grows: bool, has_bounds: bool, has_radius: bo
 def apply(
     metric: Limited, v: Vector, is_sr1: Flag, on_steps: Coefficients | None = None, sign: int = 1
 ) -> Vector:
-    """±Dv without the correction. `on_steps` is Sᵀv, if that is known and D is a BFGS matrix."""
+    """Return ±Dv without the correction.
+
+    `on_steps` is Sᵀv, if that is known and D is a BFGS matrix.
+    """
     pairs, products, start = metric.pairs, metric.products, metric.start
     if pairs is None:
         return each(lambda v: sign * v, start.apply(v))
@@ -122,7 +125,7 @@ def gram(
 
 
 def direction(metric: Limited, query: Query, options: Options) -> tuple[Limited, Direction]:
-    """Steps 2 and 3 of Algorithm 1, and θ of Step 5."""
+    """Take Steps 2 and 3 of Algorithm 1, and find θ of Step 5."""
     box, is_null, free, descent = query.box, query.null_steps > 0, None, None
     if box is not None:
         steepest = each(lambda h, v: -h * v, metric.start.entries(), query.aggregate)
@@ -179,7 +182,10 @@ def _holding_share(query: Query, descent: Vector) -> Scalar:
 
 
 def _conditions(metric: Limited, query: Query, options: Options, length: Scalar) -> Conditions:
-    """γ and C apply in the units in which a first step has length 1 and changes f by 1."""
+    """Return the conditions for the line search.
+
+    γ and C apply in the units in which a first step has length 1 and changes f by 1.
+    """
     unit, one, power = FIRST_STEP * query.size, jnp.ones_like(length), options.distance_power
     change = jnp.minimum(unit * jnp.sqrt(query.square), FIRST_STEP * query.spread)
     distance = change * ratio(length, unit) ** (2 if power == 2 else power)
@@ -264,7 +270,7 @@ def _unit_scale(start: Diagonal, query: Query) -> Scalar:
 def _projections(
     metric: Limited, pairs: Pairs, step: Step, known: tuple[Scalar, Scalar], u: Vector
 ) -> tuple[Coefficients, Coefficients | None]:
-    """Sᵀu and the next Sᵀξ_m in one pass, as in Steps 3 and 4 of Algorithm 3.
+    """Return Sᵀu and the next Sᵀξ_m from one pass, as in Steps 3 and 4 of Algorithm 3.
 
     `known` has sᵀu and sᵀξ_{k+1} for the new pair, which is not yet in its slot.
     """

@@ -48,7 +48,7 @@ class Split(NamedTuple):
 
 
 class LowRank(eqx.Module):
-    """For one flat block. `coupling` tells the objective which of its values are z."""
+    """The preconditioner for one flat block. `coupling` says which values in f are z."""
 
     band: Banded | None  # If B has no band, an estimate of its diagonal stands for it.
     coupling: Hashable = eqx.field(static=True)
@@ -128,7 +128,7 @@ class _Basis(NamedTuple):
 
 
 class _Part(NamedTuple):
-    """UMUᵀ."""
+    """The low-rank part UMUᵀ of the Hessian."""
 
     diagonal: Flat
     basis: Callable[[Solve, Solve], _Basis]  # given L⁻¹ and L⁻ᵀ
@@ -199,7 +199,7 @@ def _by_products(low_rank: LowRank, split: Split, zeros: Flat) -> _Part:
 
 
 def _diagonal(times: Callable[[Short], Flat], middle: Square, zeros: Flat, batch: int) -> Flat:
-    """Return that of UMUᵀ, from one batch of the columns of U and UM at a time."""
+    """Return the diagonal of UMUᵀ, from one batch of the columns of U and UM at a time."""
     rounds = -(-len(middle) // batch)
     count, places = -(-len(middle) // rounds), lax.iota(jnp.int32, len(middle))
 
@@ -214,7 +214,7 @@ def _diagonal(times: Callable[[Short], Flat], middle: Square, zeros: Flat, batch
 
 
 def _images(linear: Callable[[Short], Any], size: int, batch: int, dtype: jnp.dtype) -> Any:
-    """Row i is the image of unit vector i."""
+    """Return the matrix whose row i is the image of unit vector i."""
     return unit_images(linear, lax.iota(jnp.int32, size), size, batch, dtype)
 
 

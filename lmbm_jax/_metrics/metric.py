@@ -35,7 +35,7 @@ class Metrics(eqx.Module):
     full: Full | None
     is_newton: Flag
     damping: Scalar  # of the last Hessian, or inf if that was not finite
-    regularization: Scalar  # what the next Hessian gets in any case, until steps need no cut
+    regularization: Scalar  # added to the next Hessian. It decays while steps are not shortened.
 
     @property
     def pairs(self) -> Pairs | None:
@@ -102,7 +102,7 @@ def allocated(metrics: Metrics, x: Vector, subgradient: Vector) -> Metrics:
 def direction(
     metrics: Metrics, choice: Choice, query: Query, task: Task
 ) -> tuple[Metrics, Direction]:
-    """d = −Dξ̃."""
+    """Return the metrics and the direction d = −Dξ̃."""
     if choice.is_full:
         assert metrics.full is not None
         return metrics, full.direction(metrics.full, query)
@@ -122,7 +122,7 @@ def direction(
 def gram(
     metrics: Metrics, choice: Choice, vectors: Sequence[Vector], is_sr1: Flag, task: Task
 ) -> Float[Array, "count count"]:
-    """vᵢᵀDvⱼ, for the D that gave the last direction. The diagonal of a Hessian stands for it."""
+    """Return each vᵢᵀDvⱼ for the D of the last direction. A Hessian's diagonal stands for it."""
     if choice.is_full:
         assert metrics.full is not None
         return full.gram(metrics.full, vectors)

@@ -1,7 +1,7 @@
 """The Newton direction and its decrement, from products with the Hessian.
 
 This is the line search Newton-CG method with a modified Hessian (Nocedal and Wright, sections 3.4
-and 7.1). A factorization is blind to curvature below ε times the largest. Products are not, since
+and 7.1). A factorization cannot resolve curvature below ε times the largest. Products can, since
 their rounding errors lie mostly in the stiff directions. So a factorization only preconditions
 conjugate gradients, and the decrement counts once they have converged.
 """
@@ -35,7 +35,7 @@ ROUNDING = 1e3
 STRONG_WOLFE = 0.5
 # So many steps without progress are a stagnation.
 STALL_LIMIT = 3
-# A step that needed no cut lowers the regularization by this factor.
+# A step that was not shortened lowers the regularization by this factor.
 DECAY = 0.03
 
 
@@ -44,7 +44,7 @@ class System(NamedTuple):
     gradient: Vector  # with that of the barrier
     box: Box | None
     barrier: Barrier | None
-    guess: Vector  # at the diagonal of the inverse, up to a factor
+    guess: Vector  # an estimate of the diagonal of the inverse, up to a factor
     damping: Scalar  # that the last step needed
     spread: Scalar  # the range of f
     wanted: Scalar  # A decrement below this need not be known more closely.
@@ -62,7 +62,7 @@ class Solved(NamedTuple):
 
 
 def solve(hessian: Operator, preconditioner: Preconditioner, system: System) -> Solved:
-    """`hessian` is that of the function without the barrier."""
+    """Solve the Newton system. `hessian` is that of the function without the barrier."""
     x, barrier, gradient = system.x, system.barrier, system.gradient
     epsilon, free = float(jnp.finfo(x[0].dtype).eps), unblocked(system.box, x, gradient)
     own_gradient = gradient if barrier is None else barrier.taken_from(x, gradient)
@@ -117,7 +117,7 @@ def solve(hessian: Operator, preconditioner: Preconditioner, system: System) -> 
         is_singular |= system.regularization * square > FORCING * decrement
 
     def along_negative_curvature() -> Vector:
-        """Inverse iteration brings out the most negative curvature."""
+        """Return d plus a negative-curvature step, found by one inverse iteration."""
         noise = each(lambda s, p: jnp.where(s > 0, p, 0), scaling, vector.pattern(x))
         v = inverse.apply(noise)
         size = jnp.sqrt(ratio(system.wanted, damping * dot(v, v)))
@@ -167,13 +167,16 @@ def _uniform(scaling: Vector) -> Vector:
 
 
 def _geometric_mean(v: Vector) -> Scalar:
-    """Return that of the positive entries."""
+    """Return the geometric mean of the positive entries."""
     logs = vector.total(lambda v: jnp.sum(jnp.log(jnp.where(v > 0, v, 1))), v)
     return jnp.exp(ratio(logs, vector.total(lambda v: jnp.sum(v > 0, dtype=v.dtype), v)))
 
 
 def conditions(longest: Scalar) -> Conditions:
-    """A null step gives up the Hessian, so it is taken only if no shorter step can gain."""
+    """Return the conditions for the line search along a Newton direction.
+
+    A null step gives up the Hessian, so it is taken only if no shorter step can gain.
+    """
     one = jnp.ones_like(longest)
     return Conditions(
         shortening=one,

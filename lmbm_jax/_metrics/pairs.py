@@ -38,7 +38,7 @@ class Pairs(eqx.Module):
 
 
 class Products(eqx.Module):
-    """Entries in the row or column of a slot that is not `used` mean nothing."""
+    """The small matrices. Entries in the row or column of an unused slot mean nothing."""
 
     mixed: Square  # R + Rᵀ − C: the older pair's s times the newer pair's u
     inverse: Square  # R⁻¹. A principal submatrix serves when the oldest or newest pair goes.
@@ -63,7 +63,7 @@ class Passes(NamedTuple):
 
 
 def reading(products: Products, compute: Callable[[Passes], Result]) -> Result:
-    """`compute`, with the passes that suit the size of the memory."""
+    """Call `compute` with the passes that suit the size of the memory."""
     whole = Passes(vector.project, vector.combine)
     if products.is_small is None:
         return compute(whole)
@@ -79,7 +79,10 @@ def reading(products: Products, compute: Callable[[Passes], Result]) -> Result:
 
 
 def grown(products: Products, steps: Int32[Array, ""]) -> Products:
-    """After so many steps on one function. New slots follow the ring's last, so no pair moves."""
+    """Let a small memory grow after `EARLY_STEPS` steps on one function.
+
+    New slots follow the ring's last, so no pair moves.
+    """
     if products.is_small is None:
         return products
     return replace(products, is_small=products.is_small & (steps < EARLY_STEPS))
@@ -113,7 +116,7 @@ def diagonal(matrix: Square) -> Coefficients:
 
 
 def write(pairs: Pairs, slot: Int32[Array, ""], step: Vector, change: Vector, now: Flag) -> Pairs:
-    """`now` is false for an element of a batch that only waits for the others."""
+    """Write a pair to the slot. `now` is false for a batch element that waits for the others."""
 
     def put(rows: Array, row: Array) -> Array:
         place = {"index": slot, "axis": 0, "allow_negative_indices": False}

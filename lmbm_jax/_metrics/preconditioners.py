@@ -38,7 +38,7 @@ class Inverse(NamedTuple):
 
 
 class Dense(eqx.Module):
-    """For one flat block."""
+    """A dense Cholesky factorization, for one flat block."""
 
     is_factored = True
     batch: int = eqx.field(static=True)  # products taken at once
@@ -70,7 +70,10 @@ class Dense(eqx.Module):
 
 
 class Banded(eqx.Module):
-    """For one flat block. Variable `order[i]` comes at place i, and variable j at `places[j]`."""
+    """A band factorization, for one flat block.
+
+    Variable `order[i]` comes at place i, and variable j at `places[j]`.
+    """
 
     is_factored = True
     order: Order
@@ -80,7 +83,7 @@ class Banded(eqx.Module):
 
     @property
     def colours(self) -> int:
-        """Columns so far apart share no row, and so one product."""
+        """Return the number of colours. Columns this far apart have no row in common."""
         return 2 * self.half_width + 1
 
     def ordered(self, column: Array) -> Array:
@@ -138,9 +141,10 @@ class Banded(eqx.Module):
 
 
 class Equilibration(eqx.Module):
-    """For any blocks. The scaling gives each row a length of about 1 (Bradley and Murray, 2011).
+    """A diagonal scaling that gives each row a length of about 1 (Bradley and Murray, 2011).
 
-    Row lengths can be estimated from random products without cancellation, and the diagonal cannot.
+    It takes any blocks. Row lengths can be estimated from random products without cancellation,
+    and the diagonal cannot.
     """
 
     is_factored = False
@@ -160,7 +164,7 @@ class Equilibration(eqx.Module):
         return Inverse(lambda v: v, added, scaling, jnp.zeros_like(last), products)
 
     def diagonal(self, hessian: Operator, guess: Vector) -> tuple[Vector, Int32[Array, ""]]:
-        """Return what stands for the diagonal, and the number of products."""
+        """Return an estimate that replaces the diagonal, and the number of products."""
 
         def improve(carry: tuple[Vector, Array, Array]) -> tuple[Vector, Array, Array]:
             scaling, rounds, _ = carry
@@ -203,7 +207,7 @@ class Preconditioner(Protocol):
 def unit_images(
     linear: Callable[[Array], Any], colours: Array, count: int, batch: int, dtype: jnp.dtype
 ) -> Any:
-    """Row c is the sum of the map's columns of colour c (Curtis, Powell and Reid, 1974)."""
+    """Return in row c the sum of the map's columns of colour c (Curtis, Powell and Reid, 1974)."""
 
     def product(colour: Array) -> Any:
         return linear((colours == colour).astype(dtype))

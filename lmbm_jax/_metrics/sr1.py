@@ -19,7 +19,7 @@ from lmbm_jax._metrics.pairs import Coefficients, Pairs, Products, Square, diago
 
 
 class Matrices(eqx.Module):
-    """They mean nothing outside a run of null steps."""
+    """The small matrices of the SR1 update. They mean nothing outside a run of null steps."""
 
     scale: Scalar  # σ in D₀ = σH
     changes: Square  # UᵀD₀U
@@ -27,17 +27,17 @@ class Matrices(eqx.Module):
 
 
 def is_definite(curvature: Scalar, step_size: Scalar, slope: Scalar) -> Flag:
-    """Step 2, for s = step_size · d, given sᵀu and ξ̃ᵀd."""
+    """Return whether (18) holds for s = step_size · d, given sᵀu and ξ̃ᵀd (Step 2)."""
     return curvature > -step_size * step_size * slope  # (18) times the step size
 
 
 def right_side(pairs: Pairs, start: Diagonal, v: Vector) -> Coefficients:
-    """Steps 1 and 7: UᵀD₀v − Sᵀv."""
+    """Return UᵀD₀v − Sᵀv, as in Steps 1 and 7."""
     return vector.project(pairs.changes, start.apply(v)) - vector.project(pairs.steps, v)
 
 
 def coefficients(products: Products, matrices: Matrices, right: Coefficients) -> Coefficients:
-    """Step 8: p."""
+    """Return p of Step 8."""
     return times(products, matrices.middle, right)
 
 
@@ -50,7 +50,7 @@ def update(
     is_first: Flag,
     aggregate: Vector,
 ) -> tuple[Products, Matrices]:
-    """Steps 3 to 6 and 10, for the pair in the spare slot, given Sᵀu and the new aggregate.
+    """Take Steps 3 to 6 and 10 for the pair in the spare slot, given Sᵀu and the new aggregate.
 
     Unless this null step `is_first` after a serious step, ξ̃ᵀDξ̃ is afterwards no higher than in the
     old metric, as (17) demands. The paper checks that only for a full memory, since a pair that
@@ -76,7 +76,7 @@ def update(
 
 
 def middle(products: Products, changes: Square) -> Square:
-    """M, given UᵀD₀U."""
+    """Return M, given UᵀD₀U."""
     matrix = jnp.where(products.used_square, changes - products.mixed, 0)
     # The pairs differ in length by many orders, so their sizes are divided out first.
     sizes = jnp.abs(diagonal(changes)) + jnp.abs(diagonal(products.mixed))

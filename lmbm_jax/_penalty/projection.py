@@ -70,7 +70,7 @@ def projected(
 
 
 def violates_an_inequality(setting: Setting, penalty: Penalty) -> Flag:
-    """Return whether the incumbent violates a row that is no equality."""
+    """Return whether the incumbent violates a row that is not an equality."""
 
     def violates(fails: Array, limits: Array) -> Flag:
         return jnp.any(fails & ~_equalities(limits))

@@ -58,16 +58,17 @@ def probe(x: Vector, start: Vector, task: Task, index: Count) -> Vector:
 
 
 class Probed(NamedTuple):
-    """It holds the changes of f and of the rows at the points probed so far."""
+    """The changes of f and of the rows at the points probed so far."""
 
     values: Float[Array, "3 probes"]  # f itself, its change, and that of its free part
     rows: Sided
 
 
 def sizes_of(probed: Probed) -> Sizes:
-    """A simulator may give a huge value where it fails, so f's size is a median.
+    """Return the sizes that the probed points suggest.
 
-    At a singularity, all changes are huge and alike. Then their differences give the size.
+    A simulator may give a huge value where it fails, so f's size is a median. At a singularity,
+    all changes are huge and alike. Then their differences give the size.
     """
 
     def median(changes: Array) -> Array:
@@ -87,7 +88,7 @@ def unprobed(here: Values, task: Task) -> Probed:
 def with_probe(
     probed: Probed, index: Count, here: Values, there: Values, fixing: tuple[Array, ...]
 ) -> Probed:
-    """`fixing` has the multipliers of the equalities, and 0 for the other rows."""
+    """Record a probed point. `fixing` has the equalities' multipliers, and 0 for other rows."""
     dtype = probed.values.dtype
 
     def change(here: Array, there: Array) -> Array:
@@ -108,7 +109,7 @@ def with_probe(
 
 
 def is_plausible(value: Array, dtype: DTypeLike) -> Array:
-    """A number near the largest is a function's way of saying that it has no value."""
+    """Return whether the value is far below overflow. A huge one marks a failed evaluation."""
     return jnp.abs(value) < float(jnp.finfo(dtype).max) ** 0.75
 
 
@@ -137,7 +138,7 @@ def heavy_factor(task: Task) -> float:
 
 
 class Tolerances(NamedTuple):
-    """These are the tolerances on the residual of each side."""
+    """The tolerances on the residual of each side."""
 
     rounding: Sided
     allowed: Sided  # `tol` times the size of the row
@@ -145,7 +146,7 @@ class Tolerances(NamedTuple):
 
 
 def tol_of(task: Task) -> Scalar:
-    """With `tol=0`, points must still be able to count as feasible."""
+    """Return the feasibility tolerance: `tol`, but no less than the default, as `tol` may be 0."""
     return jnp.maximum(task.tol, settings.default_tol(task.epsilon))
 
 
@@ -166,7 +167,7 @@ def tolerances(sizes: Sizes, limits: Sided, absolute_tol: Sided, task: Task) -> 
 
 
 def exceeding(residual: Sided, tolerance: Sided) -> Bool[Array, " constraints"]:
-    """NaN exceeds everything."""
+    """Return for each constraint whether a residual exceeds its tolerance, as NaN always does."""
     return jnp.stack(each(lambda e, t: ~jnp.all(e <= t), residual, tolerance))
 
 

@@ -1,4 +1,4 @@
-"""This is the state that the penalty method carries from one penalty iteration to the next."""
+"""The state that the penalty method carries from one penalty iteration to the next."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -31,7 +31,7 @@ PROJECTION = 8
 
 
 class Merit:
-    """These are the merit functions that a penalty iteration can minimize."""
+    """The merit functions that a penalty iteration can minimize."""
 
     EXACT_PENALTY = 0  # f plus the ℓ1 penalty
     AUGMENTED = 1  # the augmented Lagrangian, with slopes capped at the weights
@@ -47,7 +47,7 @@ class Setting(eqx.Module):
 
 
 class Incumbent(NamedTuple):
-    """This is the best feasible point, or while there is none, the least violating one."""
+    """The best feasible point, or while there is none, the least violating one."""
 
     x: Vector
     values: Values
@@ -57,7 +57,7 @@ class Incumbent(NamedTuple):
 
 
 class Counters(NamedTuple):
-    """It counts the penalty iterations that ended in each way."""
+    """The numbers of penalty iterations that ended in each way."""
 
     increases: Count  # with weights that were too small
     updates: Count  # consecutive ones whose weights were large enough
@@ -76,7 +76,7 @@ class Penalty(eqx.Module):
     start: Vector  # of the first penalty iteration
     start_value: Value  # f there
     tol_share: Scalar  # It is below 1 if the equalities fix nearly all of f.
-    fallback: Vector  # that, or the feasible point that restoration found
+    fallback: Vector  # `start`, or the feasible point that restoration found
     incumbent: Incumbent
     counters: Counters
     status: Code
@@ -100,7 +100,10 @@ def init(
     evaluations: Count,
     is_heavy: Flag | bool = False,
 ) -> Penalty:
-    """`is_heavy` asks for first weights that leave nothing to be tried, as Newton steps allow."""
+    """Return the state before the first penalty iteration.
+
+    `is_heavy` asks for first weights as large as the precision allows, which suits Newton steps.
+    """
     dtype = sizes.value.dtype
     abs_f = jnp.where(sizing.is_plausible(here.value, dtype), jnp.abs(here.value), 0).astype(dtype)
     size = jnp.where(sizes.value > 0, sizes.value, jnp.where(abs_f > 0, abs_f, 1))
@@ -188,7 +191,7 @@ def present(task: Task, penalty: Penalty) -> Task:
 
 
 def of_equalities(setting: Setting, multipliers: tuple[Array, ...]) -> tuple[Array, ...]:
-    """Return the multipliers with 0 for each row that is no equality."""
+    """Return the multipliers with 0 for each row that is not an equality."""
 
     def kept(multiplier: Array, limits: Array) -> Array:
         is_equal = len(limits) == 2 and limits[0] == -limits[1]

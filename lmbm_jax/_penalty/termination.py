@@ -1,4 +1,4 @@
-"""This is the termination test of a penalty iteration.
+"""The termination test of a penalty iteration.
 
 The penalized minimum is never above the constrained one. So where a penalty iteration converges at
 a feasible point, that point is as accurate for the constrained problem, whatever the weights. And
@@ -27,7 +27,7 @@ Flags = Bool[Array, " constraints"]
 
 
 class Progress(NamedTuple):
-    """It holds the point that a penalty iteration has reached, and what is known there."""
+    """The point that a penalty iteration has reached, and what is known there."""
 
     x: Vector
     values: Values

@@ -18,7 +18,10 @@ MAX_FACTOR = 1e4
 
 
 def raised(setting: Setting, penalty: Penalty, found: Test, values: Values) -> Sided:
-    """All the rows of a constraint rise together, or the violation would move to the next."""
+    """Return the weights, raised for the constraints that need it.
+
+    All the rows of a constraint rise together, or the violation would move to the next row.
+    """
     tolerances, dtype = states.tolerances(setting, penalty), penalty.sizes.value.dtype
     growth = jnp.where(found.has_diverged | (penalty.counters.increases > 0), 100, 10).astype(dtype)
     tightens = found.tightens & (penalty.merit == Merit.EXACT_PENALTY)
