@@ -1,11 +1,11 @@
 """The rule for a `where` whose branches meet, and for its spellings with a sign or a mask.
 
 If p(b) = q(b), then where(a > b, p(a), q(a)) = p(max(a, b)) + q(min(a, b)) − p(b), and the only
-kink left is that of the maximum. Either of a and b may be the one that moves with x.
+kink left is that of the maximum. Either of a and b may be the one that depends on x.
 
 Whether the branches meet is tested in NumPy, so that a pass holds whatever the data. Random numbers
 can verify an analytic formula, but would miss a rare case such as `label == 1`. So a value that
-switches with the data is an unknown of its own, and unknown tests take every combination of truths.
+switches with the data is an unknown of its own, and unknown tests take every set of truth values.
 """
 
 import math
@@ -77,7 +77,7 @@ _COUNTING = ("add", "broadcast_in_dim", "convert_element_type", "mul", "neg", "s
 
 
 class _Comparison(NamedTuple):
-    """`relation(a, b)`, or its negation."""
+    """A test of the form `relation(a, b)`, or its negation."""
 
     relation: Callable[[Any, Any], Any]
     negated: bool
@@ -85,7 +85,7 @@ class _Comparison(NamedTuple):
     b: Node
 
     def holds(self, side: int) -> bool:
-        """Return its truth when a − b has the given sign."""
+        """Return whether the test holds when a − b has the given sign."""
         return self.relation(side, 0) != self.negated
 
     def swapped(self) -> "_Comparison":
@@ -116,7 +116,7 @@ def _nested(node: Node) -> Node:
 
 
 def _chained(node: Node) -> Node | None:
-    """`jnp.select` picks by the first of its tests that holds, as a chain of `where`s does."""
+    """Return a `jnp.select` as a chain of `where`s, or None if the node is not one."""
     index, result, *choices = node.inputs
     if index.name != "argmax" or not index.facts.varies or tuple(index.params["axes"]) != (0,):
         return None
@@ -204,9 +204,7 @@ def _comparisons(test: Node) -> Iterator[_Comparison]:
 
 
 def _is_open(node: Node) -> bool:
-    """Return whether each entry follows from the same entry of the inputs, by a formula in the
-    table.
-    """
+    """Return whether the node is an elementwise operation that `_NUMPY` can evaluate."""
     counts = node.has(jnp.signedinteger) and node.dtype.itemsize >= 4 and node.facts.varies
     is_real = node.has(jnp.floating) or node.has(jnp.bool_)
     if node.name not in (_COUNTING if counts else _NUMPY if is_real else ()):
@@ -286,7 +284,7 @@ class _Where:
         return None
 
     def _draw(self, node: Node) -> np.ndarray:
-        """Values of all signs and sizes, many of them near the expression's own constants."""
+        """Return random values of all signs and sizes, many near the expression's constants."""
         if node in self.tests:
             return (np.arange(self.samples) >> self.tests[node]) % 2 == 1
         if node not in self.draws:
@@ -317,14 +315,17 @@ class _Where:
         return self._sample(self.node, side, known)
 
     def _same_on_both_sides(self, b: np.ndarray) -> bool:
-        """A test of equality may enclose another test, which tells the two sides apart."""
+        """Return whether the branch for a > b is also the one for a < b.
+
+        It may not be if a test of equality encloses another test.
+        """
         below = b - np.abs(self._draw(self.a))
         return self.one_sided or np.array_equal(self._value(1, below), self._value(-1, below), True)
 
     def _rounding(self, b: np.ndarray, at: np.ndarray) -> np.ndarray:
-        """Return how far rounding can move the branches.
+        """Estimate the rounding error of the branches by perturbing each operation.
 
-        Where terms cancel, their size does not tell.
+        Their size alone would underestimate it where terms cancel.
         """
         self.is_perturbed = True
         perturbed = np.array([[self._value(side, b) for side in self.sides] for _ in range(4)])
@@ -378,7 +379,7 @@ class _Where:
         return rebuild(self.node)
 
     def _with_nans(self, kinked: Node, flat: Node, side: int) -> Node:
-        """NaN in a or b fails the test, and so may pick the branch that ignores it."""
+        """Return `kinked`, but `flat` where a NaN in a or b selects that branch as written."""
         if self.comparison.holds(side) != self.comparison.negated:
             return kinked
         like = replace(self.node, dtype=np.dtype(bool))
@@ -393,7 +394,7 @@ class _Where:
         upper, lower = build_pair("split_at", subgradients.split_at, a, self.b)
         upper.facts = upper.facts._replace(lower=max(self.a.facts.lower, self.b.facts.lower))
         above, below = self._rebuild(1, upper), self._rebuild(-1, lower)
-        # A branch that ignores a is the meeting value itself.
+        # A branch that ignores a is the common value p(b) itself.
         if below is self._rebuild(-1, upper):
             return same_as(self._with_nans(above, below, -1))
         if above is self._rebuild(1, lower):
@@ -411,9 +412,7 @@ def _spread(node: Node, shape: tuple[int, ...]) -> Node:
 
 
 def _entrywise(node: Node, *inputs: Node) -> Node:
-    """Return the same operation, on inputs that may have grown from the shape of a to that of a −
-    b.
-    """
+    """Return the same operation on inputs that may have been broadcast to the shape of a − b."""
     if all(new.shape == old.shape for new, old in zip(inputs, node.inputs, strict=True)):
         return with_inputs(node, *inputs)
     shape = np.broadcast_shapes(node.shape, *(each.shape for each in inputs))
@@ -441,6 +440,6 @@ def _new_nodes(node: Node) -> int:
 
 
 def _join(above: Any, below: Any, meeting: Any) -> Any:
-    """above + below − meeting. The branch that is near the meeting value cancels it first."""
+    """Return above + below − meeting, subtracting from the nearer branch to limit rounding."""
     first, second = above - meeting, below - meeting
     return jnp.where(jnp.abs(first) < jnp.abs(second), below + first, above + second)

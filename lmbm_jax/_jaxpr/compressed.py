@@ -1,4 +1,4 @@
-"""Products with CSR, CSC and COO matrices, in plain operations.
+"""Products with CSR, CSC and COO matrices are rewritten as gathers and scatters.
 
 Their own primitives have no rule for `vmap`, and a Newton step takes its products in batches.
 """

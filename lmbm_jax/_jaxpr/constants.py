@@ -1,4 +1,4 @@
-"""Taking the values out of a jaxpr, so that what is left serves for other values too."""
+"""Values are taken out of a jaxpr, so that one compiled program serves for other values too."""
 
 import copy
 from collections.abc import Callable, Sequence
@@ -19,9 +19,7 @@ _ARITHMETIC = ("add", "div", "mul", "sub")
 
 
 def hoisted(jaxpr: core.ClosedJaxpr) -> core.ClosedJaxpr:
-    """Return the same program, with the arrays that jitted helpers close over among its own
-    constants.
-    """
+    """Return the same program, with the constants of its jitted helpers among its own."""
     if not any(map(_holds_constants, unpack(jaxpr)[0].eqns)):
         return jaxpr
     return jax.make_jaxpr(partial(replay, _hoist, jaxpr))(*jaxpr.in_avals)
@@ -33,7 +31,7 @@ def _hoist(equation: core.JaxprEqn, *inputs: Any) -> Any:
 
 
 def _holds_constants(equation: core.JaxprEqn) -> bool:
-    """JAX's own functions keep theirs, which are tables that never change."""
+    """Return whether a body of the equation has constants, other than JAX's own fixed tables."""
     return equation.primitive.name in OPENABLE and any(
         (len(constants) and library_name(owner) is None) or any(map(_holds_constants, owner.eqns))
         for owner, constants in map(unpack, bodies(equation))
@@ -41,7 +39,7 @@ def _holds_constants(equation: core.JaxprEqn) -> bool:
 
 
 def coefficients(listing: Listing) -> list[Place]:
-    """Return the finite real numbers that meet the inputs or the constants in arithmetic."""
+    """Return the places of the finite real literals in arithmetic on the inputs or constants."""
     reached, places = {*listing.constants, *listing.inputs}, []
     for row, equation in enumerate(listing.equations):
         if not any(isinstance(atom, core.Var) and atom in reached for atom in equation.invars):
@@ -64,7 +62,7 @@ def number_at(listing: Listing, place: Place) -> np.ndarray:
 
 
 def lifted(listing: Listing, places: Sequence[Place]) -> Listing:
-    """With further constants in place of these numbers."""
+    """Return the listing with a new constant in place of each of these literals."""
     result, equations = copy.copy(listing), list(listing.equations)
     for row, at in places:
         atoms = list(equations[row].invars)
@@ -76,9 +74,9 @@ def lifted(listing: Listing, places: Sequence[Place]) -> Listing:
 
 
 def first_equals(values: Sequence[Any]) -> tuple[int, ...]:
-    """For each NumPy array, return the first that equals it.
+    """Return for each value the index of the first NumPy array that equals it, or its own index.
 
-    `t[:, None]`, written twice, makes two.
+    Equal arrays arise when an expression such as `t[:, None]` is written twice.
     """
     seen: dict[Any, list[int]] = {}
     firsts = list(range(len(values)))
@@ -92,7 +90,7 @@ def first_equals(values: Sequence[Any]) -> tuple[int, ...]:
 
 
 def merged(listing: Listing, firsts: Sequence[int]) -> Listing:
-    """Reading each constant from the first that equals it."""
+    """Return the listing with each constant read from the first one that equals it."""
     same = {listing.constants[at]: listing.constants[first] for at, first in enumerate(firsts)}
     return _mapped(
         listing, lambda atom: same.get(atom, atom) if isinstance(atom, core.Var) else atom
@@ -100,7 +98,7 @@ def merged(listing: Listing, firsts: Sequence[int]) -> Listing:
 
 
 def detached(listing: Listing) -> Listing:
-    """With copies of the NumPy values inside it.
+    """Return the listing with copies of the NumPy values inside it.
 
     The originals may be views of the caller's arrays. Or they are JAX's conversions of them, and
     while one of those lives, JAX uses it again even if the array has been edited.

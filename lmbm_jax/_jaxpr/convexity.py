@@ -1,4 +1,4 @@
-"""Which values of a program are convex in x, by the rules of disciplined convex programming.
+"""The rules of disciplined convex programming show which values of a program are convex in x.
 
 See Grant, Boyd and Ye (2006). A value that the rules do not cover is not known to be convex.
 """
@@ -16,10 +16,10 @@ from lmbm_jax._jaxpr.rewriting import identity
 CONVEX, AFFINE, CONCAVE = 1, 0, -1
 Curvature = int | None  # None if it is not known
 
-# These are linear, and no entry of their result falls when an entry of an input rises.
+# These are linear, and nondecreasing in each entry of their inputs.
 _ADDING = tables.LINEAR - {"complex", "conj", "fft", "imag", "neg", "real", "scatter-sub", "sub"}
 _ADDING = frozenset(name for name in _ADDING if not name.startswith(("bc", "coo", "csr")))
-# These rise with each of their inputs, and are convex or concave.
+# These are nondecreasing in each of their inputs, and are convex or concave.
 _RISING = {
     **dict.fromkeys(("exp", "exp2", "expm1", "logaddexp", "max", "reduce_max"), CONVEX),
     **dict.fromkeys(("log", "log1p", "min", "reduce_min", "sqrt"), CONCAVE),
@@ -88,7 +88,7 @@ class Convexity:
         return None
 
     def _sign(self, node: Node, source: Node) -> int | None:
-        """Return 1 or −1 if a linear node rises or falls with each entry of this input."""
+        """Return 1 or −1 if a linear node is nondecreasing or nonincreasing in this input."""
         if node in self._plan.rules or node.name in _ADDING or node.name == "output":
             return 1
         if node.name == "neg" or (node.name == "sub" and node.inputs[0] is not source):

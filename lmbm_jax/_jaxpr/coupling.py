@@ -1,4 +1,4 @@
-"""The pattern of the Hessian, once the few values that couple many variables are set apart.
+"""The sparsity pattern of the Hessian, without the few values that couple many variables.
 
 With such values z, write f(x) = F(x, z(x)). Its Hessian is that of the Lagrangian F + yᵀz in x
 alone, which is sparse, plus terms of low rank in the Jacobian of z. Interior-point codes treat
@@ -53,13 +53,13 @@ def hessian_pattern(
 
 
 def short_values(graph: Graph, plan: Plan, rank: int) -> Coupling | None:
-    """Return the values that are far shorter than x, for a Hessian whose rest has no pattern."""
+    """Return the values far shorter than x as the low-rank part of a Hessian with no band."""
     values = [Value(True if node.facts.varies else None, unknown) for node in graph.inputs]
     return _Walk(graph, plan, values, rank, _Short(rank)).run()
 
 
 class _Sparse:
-    """It follows the variables of each entry, and sets apart a value with too many in an entry."""
+    """These rules track the variables of each entry, and set apart a value with too many."""
 
     def __init__(self, reader: Reader, longest: int) -> None:
         self._reader, self._longest = reader, longest
@@ -87,7 +87,7 @@ class _Sparse:
 
 
 class _Short:
-    """It follows only whether a value depends on x, and sets apart a short one from a long one."""
+    """These rules track only dependence on x, and set apart a short value made from a long one."""
 
     def __init__(self, longest: int) -> None:
         self._longest = longest
@@ -106,7 +106,7 @@ class _Short:
 
 
 class _Walk:
-    """A dense value is only a candidate for z, until it enters a nonlinear operation."""
+    """A pass over the graph that selects z: the dense values that enter a nonlinear operation."""
 
     def __init__(
         self, graph: Graph, plan: Plan, inputs: list[Value], rank: int, rules: _Sparse | _Short

@@ -1,4 +1,4 @@
-"""The kinks of nonlinear functions: summands φ(z(x)) of the objective whose z has curvature.
+"""The kinks of nonlinear functions: summands φ(z(x)) of the objective in which z is nonlinear.
 
 The Hessian of f_μ weighs the curvature of z by the slope of the smoothed φ. Away from the minimizer
 of f_μ, that slope is nothing like the multiplier of z. A term that is linear in z, and 0 at x, puts
@@ -29,7 +29,7 @@ class Curved(NamedTuple):
     site: int
     factor: float
     axes: tuple[int, ...] | None
-    level: float | None = None  # the slope with which the result does not follow x, if there is one
+    level: float | None = None  # the slope at which the result does not depend on x, if any
 
     def argument(self, operands: Sequence[Array]) -> Array:
         """Return z."""
@@ -53,7 +53,7 @@ class Curved(NamedTuple):
         return nearness * (nearness + share * (1 - nearness)) / size * change
 
     def admissible(self, slope: Array) -> Array:
-        """Return a nearby slope that φ can have."""
+        """Return a nearby slope that is a subgradient of φ at its kink."""
         if self.axes is None:
             return jnp.clip(slope, -1, 1)
         slope = jnp.maximum(slope, 0)
@@ -67,7 +67,10 @@ class Curved(NamedTuple):
 
 
 def find(graph: Graph, plan: Plan) -> list[Curved]:
-    """Sites inside loops and branches are left out, and so are those beside missing data."""
+    """Return the sites in which f is linear and whose argument z may not be piecewise affine.
+
+    Sites inside loops and branches are left out, and so are those that missing data may reach.
+    """
     found = []
     for node, site in plan.sites.items():
         rule = plan.rules[node]

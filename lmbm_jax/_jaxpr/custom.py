@@ -1,4 +1,4 @@
-"""Whether a user's `custom_jvp` rule is just the derivative of its body."""
+"""A user's `custom_jvp` rule is tested against the derivative of its function's body."""
 
 from collections.abc import Hashable
 from typing import Any
@@ -20,7 +20,7 @@ _matches: Recent[Hashable, bool] = Recent(64)  # each takes a compilation
 
 
 def rule_matches_body(equation: core.JaxprEqn, moving: list[bool]) -> bool:
-    """Compare the two derivatives in the moving inputs at random points, where both are finite."""
+    """Return whether both derivatives in the `moving` inputs agree at random points, if finite."""
     key = equation_key(equation), tuple(moving)
     return _matches.get(key, lambda: _compare(equation, moving))
 
@@ -30,7 +30,7 @@ def _compare(equation: core.JaxprEqn, moving: list[bool]) -> bool:
     for inner in walk(body):
         name = inner.primitive.name
         if inner.effects or name in ("while", "ffi_call") or "callback" in name:
-            return False  # not safe to run on made-up inputs
+            return False  # not safe to run on random inputs
     listing, constants = Listing(body), unpack(body)[1]
 
     def slopes(inputs: list[Any], directions: list[Any]) -> list[Any]:

@@ -1,4 +1,4 @@
-"""What the rest of the layer needs to know about jaxprs, across JAX releases."""
+"""These helpers read and run jaxprs, and hide the differences between JAX releases."""
 
 import functools
 import itertools
@@ -32,7 +32,7 @@ def is_jaxpr(value: Any) -> bool:
 
 
 def unpack(jaxpr: Any) -> tuple[Any, Sequence[Any]]:
-    """Return the equations' owner and the constants of a jaxpr, closed or not."""
+    """Return the open jaxpr and the constants of a jaxpr, closed or not."""
     return getattr(jaxpr, "jaxpr", jaxpr), getattr(jaxpr, "consts", ())
 
 
@@ -51,7 +51,7 @@ def bodies(equation: core.JaxprEqn) -> list[Any]:
 
 
 def walk(jaxpr: Any) -> Iterator[core.JaxprEqn]:
-    """Every equation, at any depth."""
+    """Yield every equation, at any depth."""
     for equation in unpack(jaxpr)[0].eqns:
         yield equation
         for inner in core.jaxprs_in_params(equation.params):
@@ -74,10 +74,9 @@ def library_name(jaxpr: Any) -> str | None:
 
 
 def library_callers(equation: core.JaxprEqn) -> list[str]:
-    """Return the functions of JAX or optax that wrote the equation, as `module.name`, innermost
-    first.
+    """Return the functions of JAX or optax that emitted the equation, as `module.name`.
 
-    The list ends at the first function that is anyone else's.
+    The list starts with the innermost, and ends before the first function from elsewhere.
     """
     traceback = equation.source_info.traceback
     codes = traceback.raw_frames()[0] if traceback else ()
@@ -102,7 +101,7 @@ class Listing:
         self.outputs = tuple(jaxpr.outvars)
 
     def __call__(self, *arguments: Any) -> list[Any]:
-        """Takes the constants, then the inputs."""
+        """Run the equations on the constants, followed by the inputs."""
         return self.run(bind, *arguments)
 
     def gradient(self, variables: int) -> core.ClosedJaxpr:
@@ -112,7 +111,7 @@ class Listing:
         return jax.make_jaxpr(gradient)(*(each.aval for each in self.constants + self.inputs))
 
     def run(self, apply: Callable[..., Any], *arguments: Any) -> list[Any]:
-        """With `apply(equation, *inputs)` for the result of each equation."""
+        """Run the listing, with `apply(equation, *inputs)` as the result of each equation."""
         values = dict(zip(self.constants + self.inputs, arguments, strict=True))
 
         def look_up(atom: Any) -> Any:

@@ -1,4 +1,4 @@
-"""The forward analysis: how each value depends on x, and how low it can be."""
+"""The forward analysis finds how each value depends on x, and a lower bound on it."""
 
 import math
 from collections.abc import Sequence
@@ -122,13 +122,12 @@ def _levels_off(node: Node) -> bool:
 
 
 def _stays_finite(node: Node, is_polynomial: bool) -> bool:
-    """Return whether x has no say in the node's being finite, given that it has none for the
-    inputs.
+    """Return whether the node's finiteness is independent of x, given that this holds for inputs.
 
-    A pole does not count, unless x can move some way and stay on it.
+    A pole does not count, unless the input can stay on it while x varies.
     """
     if node.name == "select_n" and node.inputs[0].facts.varies:
-        # A missing value in the data must fix the test, or else spoil every branch.
+        # A missing value in the data must fix the test, or else reach every branch.
         test, *branches = (each.facts.origins for each in node.inputs)
         return off_domain(node) is None and len({each - test for each in branches}) == 1
     if node.name in _TESTS or node.name in ("and", "not", "or", "sign"):
@@ -151,9 +150,7 @@ def _stays_finite(node: Node, is_polynomial: bool) -> bool:
 
 
 def keeps_symmetry(node: Node) -> bool:
-    """Return whether the node does the same to each of a matrix's eigenvalues or singular
-    values.
-    """
+    """Return whether the node applies the same function to each eigenvalue or singular value."""
     if node.name not in tables.ELEMENTWISE | {"clamp", "library", "select_n", "split_at"} | _TESTS:
         return False
     if node.name == "library" and any(v.aval.shape != _widest(node) for v in node.equation.outvars):
@@ -314,7 +311,7 @@ def _analyze_bodies(node: Node) -> None:
         for inner, result in zip(body.inputs[constants:], body.outputs[:carried], strict=False):
             inner.sources += (result,)
         inputs = [each.facts for each in operands]
-        while True:  # facts only weaken, and a falling bound drops to -inf, so this ends
+        while True:  # This fixed-point iteration ends, since a falling bound drops to -inf.
             analyze(body, inputs)
             previous = list(inputs)
             for index in range(constants, constants + carried):

@@ -27,7 +27,7 @@ _rule_keys: ContextVar[dict[Hashable, Hashable] | None] = ContextVar("rule_keys"
 
 
 class _Identity:
-    """Compares by identity, and keeps its object alive so that the address is not reused."""
+    """A key that compares by identity, and keeps its object alive to prevent address reuse."""
 
     def __init__(self, value: Any) -> None:
         self.value = value
@@ -41,7 +41,7 @@ class _Identity:
 
 @contextlib.contextmanager
 def rules_traced_once() -> Iterator[None]:
-    """Mark a span in which nothing that a custom derivative reads can change."""
+    """Cache the keys of custom derivative rules. Nothing that they read may change meanwhile."""
     token = _rule_keys.set({})
     try:
         yield
@@ -50,7 +50,7 @@ def rules_traced_once() -> Iterator[None]:
 
 
 def digest(key: Hashable) -> int:
-    """64 bits that are the same in every process. Of a callback, only the name counts."""
+    """Return a 64-bit hash that is the same in every process. A callback counts only by name."""
 
     def text(part: Any) -> str:
         if type(part) is tuple:
@@ -94,7 +94,7 @@ def _sees_zeros(listing: Listing) -> bool:
 
 
 def _is_stateful(equation: core.JaxprEqn) -> bool:
-    """Return whether it is a `custom_vjp` whose rule is told which inputs move, as Equinox's are.
+    """Return whether it is a `custom_vjp` whose rule is told the perturbed inputs, as in Equinox.
 
     JAX keeps the layout of the residuals from the latest new choice of those inputs, and uses it
     for earlier choices too. So such a rule is only ever traced as part of the gradient in x.
@@ -103,7 +103,7 @@ def _is_stateful(equation: core.JaxprEqn) -> bool:
 
 
 def listing_key(listing: Listing, order: int = _ORDER) -> Hashable:
-    """Custom derivative rules are compared up to the given order."""
+    """Return the key of a listing, with custom derivative rules compared up to the given order."""
     inputs = listing.constants + listing.inputs
     numbers = {variable: number for number, variable in enumerate(inputs)}
 
@@ -122,7 +122,7 @@ def listing_key(listing: Listing, order: int = _ORDER) -> Hashable:
 
 
 def equation_key(equation: core.JaxprEqn, order: int = _ORDER) -> Hashable:
-    """Return the operation, apart from its inputs."""
+    """Return the key of an equation's operation, without its inputs."""
     params, rules = equation.params, None
     if equation.primitive.name in _CUSTOM:
         params = {name: value for name, value in params.items() if name not in _RULES}
@@ -155,7 +155,7 @@ def _library_rule(equation: core.JaxprEqn) -> str | None:
 
 
 def _rules_key(equation: core.JaxprEqn, order: int) -> Hashable:
-    """A custom derivative is known by the jaxpr of its pullback."""
+    """Return the key of a custom derivative rule: its name in JAX, or the jaxpr of its pullback."""
     if (name := _library_rule(equation)) is not None:
         return name
     if order == 0 or _is_stateful(equation):
@@ -168,7 +168,7 @@ def _rules_key(equation: core.JaxprEqn, order: int) -> Hashable:
 
 
 def _pullback_key(equation: core.JaxprEqn, order: int) -> Hashable:
-    """None if the rule cannot be known this way."""
+    """Return the key of the rule's pullback, or None if that cannot be traced."""
     avals: list[Any] = [atom.aval for atom in equation.invars]
     places = range(equation.params["num_consts"], len(avals))
     floating = [at for at in places if jnp.issubdtype(avals[at].dtype, jnp.inexact)]

@@ -46,7 +46,7 @@ def _retraced(listing: Listing, function: Callable[..., list[Any]]) -> Listing:
 
 
 def _has_loop(equation: core.JaxprEqn) -> bool:
-    """A `custom_vjp` has a reverse mode of its own."""
+    """Return whether the equation has a `while_loop` outside any `custom_vjp`."""
     name = equation.primitive.name
     inner = (each for body in bodies(equation) for each in unpack(body)[0].eqns)
     return name == "while" or (name != "custom_vjp_call" and any(map(_has_loop, inner)))
@@ -69,7 +69,7 @@ def _inline(equation: core.JaxprEqn, *inputs: Any) -> Any:
 def _run(listing: Listing, variables: int, *arguments: Any) -> list[Any]:
     x = listing.inputs[:variables]
     values = dict(zip(listing.constants + listing.inputs, arguments, strict=True))
-    makers: dict[Any, core.JaxprEqn | None] = dict.fromkeys(x)  # of the values that move with x
+    makers: dict[Any, core.JaxprEqn | None] = dict.fromkeys(x)  # of the values that depend on x
 
     def apply(equation: core.JaxprEqn, *operands: Any) -> Any:
         moving = [a for a in dict.fromkeys(_variables(equation)) if a in makers]
@@ -93,7 +93,7 @@ def _run(listing: Listing, variables: int, *arguments: Any) -> list[Any]:
 def _between(
     listing: Listing, sources: Sequence[Any], last: core.JaxprEqn, makers: dict[Any, Any]
 ) -> Listing:
-    """Return the part from the sources to the last equation. Its constants do not move with x."""
+    """Return the part from the sources to the last equation. Its constants do not depend on x."""
     pending, needed, held = [last], {id(last)}, {}
     while pending:
         for each in _variables(pending.pop()):
@@ -141,7 +141,7 @@ def _with_jacobian(part: Listing, held: list[Any], sources: list[Array]) -> list
 
 
 def _flattened(arrays: list[Array]) -> tuple[Float[Array, " n"], Callable[[Array], list[Array]]]:
-    """Return the arrays as one real vector, and the way back."""
+    """Return the arrays as one real vector, and the inverse map."""
     flat, unravel = ravel_pytree([(a.real, a.imag) if jnp.iscomplexobj(a) else a for a in arrays])
     return flat, lambda v: [lax.complex(*a) if type(a) is tuple else a for a in unravel(v)]
 

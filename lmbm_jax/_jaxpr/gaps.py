@@ -1,4 +1,4 @@
-"""Each site's share of the duality gap, from one reverse pass.
+"""One reverse pass gives each site's contribution to the duality gap.
 
 For a convex f the smoothed objective f_μ is jointly convex in x and μ. So at its minimizer,
 f* ≥ f_μ − μ·∂f_μ/∂μ. The distance from f down to that bound is a sum over the kinks: the slope of f
@@ -15,7 +15,7 @@ from jaxtyping import Array, Float
 from lmbm_jax._jaxpr.equations import varying_axes
 from lmbm_jax._jaxpr.rewriting import Rule
 
-# μ·∂/∂μ is a forward difference with this relative step. By convexity, it errs on the safe side.
+# μ·∂/∂μ is a forward difference with this relative step. By convexity, it is an upper bound.
 _STEP = 0.25
 
 
@@ -29,7 +29,7 @@ class Shares(NamedTuple):
 
 @jax.custom_vjp
 def _tapped(value: Array, tap: Shares, gap: Array, bias: Array) -> Array:
-    """Return the value. The slope of f in `tap` is the site's entry of `Shares`."""
+    """Return the value. The cotangent of `tap` is the site's entry of `Shares`."""
     return value
 
 
@@ -49,7 +49,7 @@ _tapped.defvjp(lambda value, *saved: (value, saved), _sums)
 def tapped(
     rule: Rule, mu: Array, operands: list[Array], value: Any, tap: Shares, is_nested: bool
 ) -> Any:
-    """Return the smoothed `value` of a site, tapped for its shares."""
+    """Return a site's smoothed `value`, such that the gradient of f in `tap` is its `Shares`."""
     assert rule.smooth is not None
     operands = lax.stop_gradient(operands)
 

@@ -34,8 +34,8 @@ class Facts(NamedTuple):
     varies: bool = False  # its value depends on x
     moves: bool = False  # and `jax.grad` sees that
     affine: bool = True
-    total: bool = True  # x does not decide whether it is finite, but for poles
-    plateaus: bool = False  # it may stay level while x moves, as a ramp does
+    total: bool = True  # whether it is finite does not depend on x, except at poles
+    plateaus: bool = False  # it may be constant while x varies, as a ramp does
     origins: frozenset["Node"] = frozenset()  # the inputs of its graph that it is made from
     lower: float = -math.inf  # no entry is below this
     constant: float | None = None  # every entry equals this
@@ -70,10 +70,10 @@ class Node:
 
 
 class Graph:
-    """`nodes` are in the order written. `repeats` counts the runs that enclosing scans make."""
+    """The nodes of one jaxpr in the order written. Enclosing scans run them `repeats` times."""
 
     def __init__(self, jaxpr: Any, repeats: int = 1) -> None:
-        """For a `Listing` in place of a jaxpr, the constants are the first inputs."""
+        """Build the graph of a jaxpr, or of a `Listing`, whose constants are the first inputs."""
         self.repeats = repeats
         self.nodes: list[Node] = []
         self._known: dict[Hashable, Any] = {}
@@ -125,7 +125,7 @@ class Graph:
     def _add(
         self, equation: core.JaxprEqn, inputs: tuple[Node, ...], outer: Sequence[str]
     ) -> list[Node]:
-        """`outer` has the recognized functions around the call that the equation is in."""
+        """Add an equation and return its results. `outer` has the recognized enclosing calls."""
         name, params = equation.primitive.name, equation.params
         callers = [*filter(tables.RECOGNIZED.__contains__, library_callers(equation)), *outer]
         within = next((each for each in callers if name in tables.RECOGNIZED[each]), None)

@@ -1,4 +1,4 @@
-"""The interpreter: runs a graph with true subgradients, or smoothed."""
+"""The interpreter runs a graph, either with true subgradients or smoothed."""
 
 import contextlib
 from collections.abc import Callable, Sequence
@@ -37,13 +37,13 @@ class Coupled(NamedTuple):
 
 
 class Interpreter(NamedTuple):
-    """With `mus`, every site is smoothed. Without, all values are those of the program."""
+    """A way to run a graph: with `mus` every site is smoothed, and without them none is."""
 
     plan: Plan
     mus: Float[Array, " sites"] | None = None
     measuring: bool = False
     primal_dual: Float[Array, " sites"] | None = None  # the share of that curvature at each site
-    taps: Shares | None = None  # zeros, in which the slope of the value is each site's shares
+    taps: Shares | None = None  # zeros; the gradient of f in them is each site's `Shares`
     given: dict[Node, Array] | None = None  # values that stand in for those of these nodes
     coupled: Coupled | None = None
     # It sees the operands of each smoothed site, and may return a term to add to the result.
@@ -93,8 +93,8 @@ class Interpreter(NamedTuple):
 
         for node in graph.nodes:
             if node.dtype is None and not node.equation.effects:
-                continue  # its results ask for it, unless rules replace them all
-            # What a Newton step computes prints nothing.
+                continue  # It is evaluated on demand by its results, unless rules replace them all
+            # Debug output is skipped in the evaluations for a Newton step.
             if (self.primal_dual is None and self.added is None) or not node.name.startswith(
                 "debug_"
             ):

@@ -30,9 +30,10 @@ def is_piece(node: Node) -> bool:
 
 
 def distribution_rule(node: Node) -> Rule:
-    """At an end of its support, an incomplete gamma or beta function has the slope just inside.
+    """Return the rule for an incomplete gamma or beta function.
 
-    JAX's is NaN there, and so at every point that `clip` has moved there.
+    At an end of the support it takes the slope just inside. JAX's is NaN there, and so at every
+    point that `clip` has moved there.
     """
 
     def exact(*inputs: Array) -> Array:
@@ -47,7 +48,10 @@ def distribution_rule(node: Node) -> Rule:
 
 
 def exponential_integral_rule(node: Node) -> Rule:
-    """JAX cannot compile the second derivative of Eₙ. It follows from x·E′ = (n − 1)·E − e⁻ˣ."""
+    """Return the rule for the exponential integral Eₙ, as its second-order Taylor model.
+
+    JAX cannot compile the second derivative, which follows from x·E′ = (n − 1)·E − e⁻ˣ.
+    """
     (operation,) = node.inputs
 
     def exact(*inputs: Array) -> Array:
@@ -64,9 +68,7 @@ def exponential_integral_rule(node: Node) -> Rule:
 
 
 def whole_entropy_rule(node: Node) -> Rule:
-    """Do as `_entropy` does, for the `rel_entr` and `kl_div` that come with a derivative of their
-    own.
-    """
+    """Return the rule of `_entropy` for a `rel_entr` or `kl_div` with a custom derivative."""
     (operation,) = node.inputs
 
     def exact(p: Array, q: Array) -> Array:
@@ -79,14 +81,14 @@ def whole_entropy_rule(node: Node) -> Rule:
 
 
 def _ordered(node: Node) -> Rule:
-    """At a tie, the smaller is still one input and the larger the other, as curvature needs."""
+    """Return a min or max that selects one input at a tie, which keeps the Hessian correct."""
     if node.name == "min":
         return Rule(node.inputs, lambda a, b: jnp.where(a <= b, a, b))
     return Rule(node.inputs, lambda a, b: jnp.where(a <= b, b, a))
 
 
 def _floored_norm(node: Node) -> Rule | None:
-    """where(norm ≤ floor, floor, norm), with the norm computed twice."""
+    """Rewrite where(norm ≤ floor, floor, norm) as max(norm, floor)."""
     test = node.inputs[0]
     if test.name != "le" or test.shape != node.shape:
         return None
@@ -94,7 +96,7 @@ def _floored_norm(node: Node) -> Rule | None:
 
 
 def _survival(node: Node) -> Rule | None:
-    """where(y < 0, 1, Q(a, y)) is Q(a, max(y, 0))."""
+    """Rewrite where(y < 0, 1, Q(a, y)) as Q(a, max(y, 0))."""
     test, tail = node.inputs[:2]
     if test.name != "lt" or tail.name != "igammac" or not test.facts.varies:
         return None
@@ -103,12 +105,15 @@ def _survival(node: Node) -> Rule | None:
 
 
 def _general_case(node: Node) -> Rule | None:
-    """Return a special case that is 0 where the general formula is 0 too."""
+    """Drop a special case that is 0 where the general formula is 0 too."""
     return same_as(node.inputs[1]) if node.inputs[2].facts.constant == 0 else None
 
 
 def _mean_of_nothing(node: Node) -> Rule | None:
-    """where(isnan(mean) & ~any(isnan(a)), 0, mean) tests only whether the mask is empty."""
+    """Treat the test in where(isnan(mean) & ~any(isnan(a)), 0, mean) as independent of x.
+
+    It tests only whether the mask is empty.
+    """
     test = node.inputs[0]
     if test.name != "and" or not test.facts.varies or node.inputs[2].facts.constant != 0:
         return None
@@ -116,7 +121,7 @@ def _mean_of_nothing(node: Node) -> Rule | None:
 
 
 def _box_cox(node: Node) -> Rule | None:
-    """(exp(λ·l) − 1)/λ is smooth at λ = 0, where it is l."""
+    """Return a rule for (exp(λ·l) − 1)/λ that is smooth at λ = 0, where the value is l."""
     test, general, logarithm = node.inputs
     test = unspread(test)
     if test.name != "eq" or not test.inputs[0].facts.moves or plain(general).name != "div":
@@ -135,7 +140,7 @@ def _box_cox(node: Node) -> Rule | None:
 
 
 def _zero_tests(node: Node, depth: int) -> Iterator[Node]:
-    """Return the values, moving with x, that are compared with 0 on the way to the node."""
+    """Return the values that depend on x and are compared with 0 on the way to the node."""
     if node.name == "eq" and node.inputs[0].facts.moves and node.inputs[1].facts.constant == 0:
         yield node.inputs[0]
     elif depth and (node.has(jnp.bool_) or node.name in ("mul", "select_n", "sub")):
@@ -144,7 +149,7 @@ def _zero_tests(node: Node, depth: int) -> Iterator[Node]:
 
 
 def _entropy(node: Node) -> Rule | None:
-    """At p = 0, p·log p gets the slope that it has at the smallest float."""
+    """Return a rule that gives p·log p, at p = 0, its slope at the smallest normal float."""
     p = next(_zero_tests(node, 4), None)
     if p is None or not node.written:
         return None
@@ -167,7 +172,7 @@ def _logarithm(p: Array) -> Array:
 
 
 def _weighted_exponential(node: Node) -> Rule | None:
-    """exp(where(b ≠ 0, a, −∞) − m)·b has the slope exp(a − m) in b, also at b = 0."""
+    """Give exp(where(b ≠ 0, a, −∞) − m)·b the slope exp(a − m) in b, also at b = 0."""
     term, weight = node.inputs
     if term.name != "exp" or term.inputs[0].name != "sub":
         return None

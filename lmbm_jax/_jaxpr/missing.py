@@ -52,9 +52,7 @@ class Masks:
         self.shielded = {node for node in (*behind, *calls) if _needs_shield(node)}
 
     def kept(self, graph: Graph, value: Callable[[Node], Any]) -> dict[Node, Kept]:
-        """For the nodes of a graph that lead to a mask, return the entries that are not left
-        out.
-        """
+        """Return, for each node of the graph that leads to a mask, the entries not left out."""
         users: dict[Node, list[Node]] = {node: [] for node in self._behind if node.graph is graph}
         for node, parts in self._made_from.items():
             for part in dict.fromkeys(parts):
@@ -93,7 +91,7 @@ class Masks:
 
 
 def for_distances(node: Node, kept: Kept) -> Kept:
-    """From the entries of a site's result that count, those of its distances from the kinks."""
+    """Map the mask of a site's result to the mask of its distances from the kinks."""
     if kept is not None and kept.ndim and node.name in _REDUCTIONS:
         return jnp.expand_dims(kept, node.params["axes"])
     return kept if _is_entrywise(node) or node.name in _REDUCTIONS else None
@@ -106,7 +104,7 @@ def shield(
     sources: Sequence[Node],
     operands: Sequence[Any],
 ) -> Any:
-    """`function(*operands)`, with no slope in the entries where `exact` is not finite."""
+    """Return `function(*operands)`, with no slope in the entries where `exact` is not finite."""
     held = [_held(each) for each in operands]
     value = exact(*held)
     floats = [each.has(jnp.inexact) and each.facts.constant is None for each in sources]
@@ -120,13 +118,13 @@ def shield(
     if not _is_entrywise(node):
         model = with_stand_ins(jnp.isfinite)
         if any(each.sources for each in node.graph.inputs):
-            # Inside a scan, JAX forgets a custom derivative after the first, and so its curvature.
+            # Inside a scan, JAX drops a custom rule after the first derivative.
             return jnp.where(jnp.isfinite(value), model, value)
         return with_slope(value, model)
     first = jax.tree.leaves(value)[0]
     is_good = ~jnp.isnan(first) if node.name == "split_at" else jnp.isfinite(first)
     if node.name.startswith("custom"):
-        # It may mix entries, and one that it spoils may serve others.
+        # It may mix entries, so finite inputs are kept even where the result is not finite.
         is_good |= ~_either([~jnp.isfinite(a) for a, ok in zip(held, floats, strict=True) if ok])
     # An operation with a body takes only the shapes that it was traced for.
     model = with_stand_ins(
@@ -166,7 +164,7 @@ def _narrowed(kept: Kept, shape: tuple[int, ...]) -> Kept:
 
 
 def _can_differ(test: Node) -> bool:
-    """False for a test on sizes and settings, such as the one in `jnp.var`."""
+    """Return False for a test on sizes and settings alone, such as the one in `jnp.var`."""
     nodes = [test]
     for node in nodes:
         if node.name in ("input", "iota") or (node.name == "literal" and node.size > 1):
@@ -195,7 +193,7 @@ def _broadcasts(shape: tuple[int, ...], to: tuple[int, ...]) -> bool:
 
 
 def _needs_shield(node: Node) -> bool:
-    """A linear operation passes a slope of 0 on as it is."""
+    """Return whether the node's derivative may turn a slope of 0 into NaN. A linear one cannot."""
     if not node.facts.moves or node.name in tables.LINEAR:
         return False
     if node.name == "output":

@@ -47,13 +47,19 @@ def sorted_rule(node: Node) -> Rule | None:
 
 
 def _layers(length: int) -> list[int]:
-    """Return a bitonic sorting network. In each layer, entry i meets i XOR the layer's number."""
+    """Return the layers of a bitonic sorting network (Batcher, 1968).
+
+    In each layer, entry i is compared with entry i XOR the layer's number.
+    """
     merges = range((length - 1).bit_length())
     return [n for k in merges for n in (2 ** (k + 1) - 1, *(2**j for j in reversed(range(k))))]
 
 
 def _smoothed_sort(mu: Array, z: Array, axis: int) -> Array:
-    """Each comparison keeps the sum of its pair, so the slopes mix those of true sorts."""
+    """Sort by a network of smoothed maxima and minima.
+
+    Each comparison keeps the sum of its pair, so the Jacobian is doubly stochastic.
+    """
     places = lax.iota(np.int32, z.shape[axis])
     along = [-1 if each == axis else 1 for each in range(z.ndim)]
 
@@ -65,7 +71,7 @@ def _smoothed_sort(mu: Array, z: Array, axis: int) -> Array:
         extreme = sign * smoothing.maximum(mu, sign * z, sign * other)
         return jnp.where(paired.reshape(along), extreme, z), None
 
-    # NaNs go last and spoil no other entry. Where there is one, the maximum is NaN too.
+    # NaNs go last and affect no other entry. Where there is one, the maximum is NaN too.
     missing, top = jnp.isnan(z), lax.stop_gradient(jnp.max(z, axis, keepdims=True))
     numbers = jnp.array(_layers(len(places)), np.int32)
     rising = lax.scan(compare, jnp.where(missing, jnp.inf, z), numbers)[0]
@@ -92,7 +98,7 @@ def running_rule(node: Node) -> Rule | None:
 
 
 def pooling_rule(node: Node) -> Rule | None:
-    """The extreme of each window is a reduction over shifted copies."""
+    """Return the rule for max or min pooling, as a reduction over shifted copies of the input."""
     params, largest = node.params, node.name == "reduce_window_max"
     window, strides = params["window_dimensions"], params["window_strides"]
     if math.prod(window) > _WINDOW or not node.has(jnp.floating):

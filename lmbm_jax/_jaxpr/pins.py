@@ -1,4 +1,7 @@
-"""A pin is a kink of one variable or of one group, as in an ℓ1 term. Polishing uses them."""
+"""Polishing moves variables onto the kinks of single variables or groups, as in an ℓ1 term.
+
+A `Pin` describes one site with such kinks.
+"""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -31,14 +34,14 @@ class Pin(NamedTuple):
 
 
 def tests(plan: Plan) -> tuple[Callable[[Node], bool], Callable[[Node], bool]]:
-    """Return two tests of a node: whether each entry is affine in one variable, and whether it
-    is a sum of squares of such entries.
+    """Return two predicates on nodes.
+
+    The first holds if each entry is affine in one variable, and the second if each is a sum of
+    squares of such entries.
     """
 
     def passes(node: Node, names: frozenset[str]) -> list[Node] | None:
-        """Return the inputs that a linear operation works on, if it mixes them no more than `names`
-        do.
-        """
+        """Return the varying inputs of an operation in `names`, a scaling or a shift, or None."""
         rule, varying = plan.rules.get(node), [each for each in node.inputs if each.facts.varies]
         if rule is not None and rule.smooth is None and node.name == "select_n":
             return list(rule.operands) if len(rule.operands) == 1 else None
@@ -93,7 +96,7 @@ def find(graph: Graph, plan: Plan) -> list[Pin]:
 def squared_distances(
     graph: Graph, plan: Plan, pins: Sequence[Pin], inputs: list[Any], radii: Float[Array, " sites"]
 ) -> Array:
-    """Σ distance² over the pins that lie within their site's radius. Its Hessian is diagonal."""
+    """Return Σ distance² over the pins within their site's radius. Its Hessian is diagonal."""
     part = graph.up_to([each for pin in pins for each in pin.operands])
     values = iter(Interpreter(plan).run(part, *inputs)[0])
     total = jnp.zeros((), radii.dtype)

@@ -1,4 +1,4 @@
-"""The backward analysis: apply the rules along every differentiable path to the value."""
+"""The backward analysis applies the rules along every differentiable path to the value."""
 
 import math
 from collections import Counter
@@ -31,7 +31,7 @@ _FAMILIAR = {
 
 
 class Plan:
-    """Which nodes have rules, which of those are sites, and what may hide other kinks."""
+    """The rules of a graph, its sites (the smoothed operations), and what may hide other kinks."""
 
     def __init__(self, graph: Graph, results: Sequence[Node]) -> None:
         self.rules: dict[Node, Rule] = {}
@@ -79,10 +79,7 @@ class Plan:
 
     @property
     def outline(self) -> tuple[Any, ...]:
-        """Return what the rules are, without the nodes.
-
-        It tells whether knowing a number changed them.
-        """
+        """Return a summary of the rules without their nodes, by which two plans can be compared."""
         return tuple(
             (node.name, rule.kinks, node in self.nested, getattr(rule.exact, "keywords", None))
             for node, rule in self.rules.items()
@@ -97,7 +94,7 @@ class Plan:
         self.hidden[_FAMILIAR.get(name, name)] = None
 
     def _visit(self, node: Node, *, may_branch: bool) -> list[Node]:
-        """Record the node's rule or doubt, and return the nodes that its value is made from."""
+        """Record the node's rule or that it may hide a kink, and return the nodes it depends on."""
         rule = find_rule(node, may_branch=may_branch) if node.facts.moves else None
         if rule is not None:
             self.rules[node] = rule
@@ -145,7 +142,7 @@ class Plan:
         return results + (carried if operation.params.get("length") == 0 else [])
 
     def _shift_roots(self, node: Node, depth: int) -> None:
-        """Behind a guard that stays, a smoothed root must still be 0 at 0."""
+        """Shift the smoothed roots under a `where` guard without a rule, so they are 0 at 0."""
         rule = self.rules.get(node)
         if rule is not None and rule.smooth is smoothing.root:
             self.rules[node] = rule._replace(smooth=smoothing.shifted_root)
@@ -167,7 +164,7 @@ def _is_twice_differentiable(node: Node) -> bool:
 
 
 def _nested(made_from: dict[Node, list[Node]]) -> set[Node]:
-    """Return the nodes in which the value is not linear."""
+    """Return the nodes in which the objective is not linear."""
 
     def is_linear(node: Node) -> bool:
         varying = [each.facts.varies for each in node.inputs]
@@ -204,7 +201,7 @@ def _is_ranked(node: Node) -> bool:
 
 
 def _breaks_symmetry(node: Node, operands: tuple[Node, ...]) -> bool:
-    """Sorted eigenvalues have kinks where they cross, unless all are treated alike."""
+    """Return whether the node treats sorted eigenvalues unequally, with kinks where they cross."""
     spectra = list(filter(_is_ranked, operands))
     if not spectra or node.facts.spectrum is not None or keeps_symmetry(node):
         return False
@@ -212,10 +209,7 @@ def _breaks_symmetry(node: Node, operands: tuple[Node, ...]) -> bool:
 
 
 def _linear_system(node: Node) -> tuple[Node, ...]:
-    """Return what the matrix is made from, then the right-hand side.
-
-    The factors only serve the solver.
-    """
+    """Return the inputs that define the matrix and the right-hand side, but not the factors."""
     counts = node.params["const_lengths"]
     return node.inputs[: counts.matvec] + node.inputs[sum(counts) :]
 

@@ -18,7 +18,10 @@ from lmbm_jax._jaxpr import smoothing
 
 @jax.custom_vjp
 def where_convex(term: Array) -> Array:
-    """The term counts only where f rises with it, so a concave kink gets no more concave."""
+    """Return the term, whose derivative counts only where f increases with it.
+
+    So a concave kink becomes no more concave.
+    """
     return term
 
 
@@ -28,7 +31,7 @@ where_convex.defvjp(
 
 
 def change_of(z: Array) -> Array:
-    """0, with the slope of z."""
+    """Return 0, with the derivative of z."""
     z = jnp.where(jnp.isfinite(z), z, 0)
     return z - lax.stop_gradient(z)
 
@@ -51,7 +54,7 @@ def minimum(mu: Array, share: Array, value: Array, a: Array, b: Array) -> Array:
 
 
 def weights(mu: Array, share: Array, z: Array, axes: tuple[int, ...]) -> tuple[Array, Array]:
-    """Return the softmax, and weights that fall only with the squared distance from the top."""
+    """Return the softmax, and weights that fall only with the squared distance from the maximum."""
     held = lax.stop_gradient(z)
     top, exponentials = smoothing.exponentials(mu, held, axes)
     wide = (mu / (mu + jnp.abs(smoothing.difference(top, held)))) ** 2

@@ -37,7 +37,7 @@ class Program:
     """
 
     def __init__(self, listing: Listing, variables: int, nonnegative: tuple[int, ...] = ()) -> None:
-        """`nonnegative` has the places of the constants that will never be below 0."""
+        """Analyze a listing. `nonnegative` has the places of the constants that are never < 0."""
         self.listing, self._variables = listing, variables
         self._reading: tuple[Graph, Plan] | None = None
         self.graph: tuple[Graph, Plan] | None = None  # also if it has no rules
@@ -124,9 +124,7 @@ class Program:
     def measure(
         self, x: Sequence[Any], data: Sequence[Any]
     ) -> tuple[list[Any], Float[Array, " sites"]]:
-        """Run as `exact`, and add each site's root mean square distance from its kinks, in its
-        units.
-        """
+        """Run as `exact`, and also return each site's root mean square distance from its kinks."""
         outputs, spreads = self._run(x, data, measuring=True)
         scales = jnp.array([spreads[site].scale for site in range(self.sites)], dtype=float)
         scales, axes = lax.stop_gradient(scales), varying_axes(scales)
@@ -141,7 +139,7 @@ class Program:
         primal_dual: Float[Array, " sites"] | None = None,
         slopes: Sequence[Array] | None = None,
     ) -> list[Any]:
-        """Return the smoothed objective f_μ, which is twice differentiable and tends to f with μ.
+        """Return the smoothed objective f_μ, which is twice differentiable and tends to f as μ → 0.
 
         With `primal_dual` it has the same value and gradient, but each site has that share of the
         primal-dual curvature, which suits a Newton step. `slopes` are added to those of the
@@ -199,7 +197,7 @@ class Program:
         def value(taps: Shares, x: Sequence[Any]) -> Array:
             return self._run(x, data, mus=mus, taps=taps)[0][0]
 
-        # A hidden rule must see the same inputs move as it does for the gradient.
+        # A hidden rule must see the same perturbed inputs as it does for the gradient.
         shares = jax.grad(value, (0, 1) if self.hidden else (0,))(zeros, x)[0]
         plan = self._reading[1]
         is_nested = jnp.array([node in plan.nested for node in plan.sites], bool)
@@ -212,7 +210,7 @@ class Program:
 
     @functools.cached_property
     def summands(self) -> "summands.Summands | None":
-        """Return those of the objective, if it has no hidden kink and each is convex or concave."""
+        """Return the summands of f, if it has no hidden kink and each is convex or concave."""
         return None if self.graph is None or self.hidden else summands.find(*self.graph)
 
     @property
@@ -224,7 +222,7 @@ class Program:
 
     @property
     def has_finite_hessian(self) -> bool:
-        """Return whether f_μ is known to have one wherever its gradient is finite."""
+        """Return whether f_μ is known to have a finite Hessian wherever its gradient is finite."""
         return self.graph is not None and not self.hidden and self.graph[1].is_twice_differentiable
 
     @property
@@ -246,7 +244,7 @@ class Program:
         return summands.constant(*self.graph, self.arrange(x, data), self.variables)
 
     def least(self, x: Sequence[Any], data: Sequence[Any]) -> Array | None:
-        """Return a number that the objective is never below, if its summands give one."""
+        """Return a lower bound on the objective, if its summands give one."""
         if self.graph is None or self.hidden:
             return None
         return summands.least(*self.graph, self.arrange(x, data), self.variables)

@@ -10,7 +10,7 @@ Value = TypeVar("Value")
 
 
 class Recent(Generic[Key, Value]):
-    """Unlike `functools.lru_cache`, it keeps only the key, and not what the value was made from."""
+    """A least-recently-used cache that does not keep what a value was made from alive."""
 
     def __init__(self, capacity: int) -> None:
         self._capacity, self._lock = capacity, threading.Lock()

@@ -1,4 +1,4 @@
-"""Finding the Python loops that tracing has unrolled: runs of equations that repeat."""
+"""The Python loops that tracing has unrolled are found as runs of equations that repeat."""
 
 import itertools
 from collections import Counter
@@ -17,7 +17,7 @@ from lmbm_jax._jaxpr.fingerprint import equation_key, is_own_rule, value_key
 FEWEST_TURNS = 16
 # The most entries that one value may have in all the turns together.
 _MOST_ENTRIES = 2**22
-# The most runs that are examined in vain.
+# The search stops after this many periodic runs that are not loops.
 _MOST_FAILURES = 32
 
 
@@ -117,14 +117,17 @@ def _kinds(code: Numbered) -> np.ndarray:
 
 
 def _operation(equation: core.JaxprEqn) -> Hashable:
-    """Slices of one shape count as the same operation, wherever they start."""
+    """Return a key for the operation. Slices of one shape have the same key wherever they start."""
     is_window = equation.primitive.name == "slice" and set(equation.params["strides"] or ()) <= {1}
     avals = tuple(atom.aval for atom in (*equation.invars, *equation.outvars))
     return "slice" if is_window else equation_key(equation), avals, *library_callers(equation)
 
 
 def _can_be_batched(equation: core.JaxprEqn) -> bool:
-    """`vmap` changes what branches, callbacks and some generators of random numbers do."""
+    """Return whether `vmap` preserves what the equation does.
+
+    It may not for branches, callbacks, custom rules and some generators of random numbers.
+    """
 
     def is_plain(each: core.JaxprEqn) -> bool:
         name, avals = each.primitive.name, [atom.aval for atom in each.invars]

@@ -1,4 +1,4 @@
-"""Tracing a jaxpr again, with a say in how the equations inside its calls and loops are run."""
+"""A jaxpr is traced again, with a given function to run each equation, also in nested bodies."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -24,7 +24,7 @@ def replay(apply: Apply, jaxpr: Any, *inputs: Any) -> list[Any]:
 
 
 def in_context(apply: Apply, equation: core.JaxprEqn, *inputs: Any) -> Any:
-    """What `apply` binds keeps the source of the equation."""
+    """Call `apply` so that the operations it emits keep the traceback of the equation."""
     with source_info_util.user_context(equation.source_info.traceback):
         return apply(equation, *inputs)
 
@@ -79,7 +79,7 @@ def cond(params: dict[str, Any], branches: Sequence[Body], inputs: Sequence[Any]
 
 
 def scan(params: dict[str, Any], body: Body, inputs: Sequence[Any]) -> tuple[list[Any], Any]:
-    """`body` gives its outputs and something more, which is stacked."""
+    """Run a scan with another body, which returns its outputs and an extra value to be stacked."""
     constants, carried = scan_layout(params)
 
     def step(carry: list[Any], row: list[Any]) -> tuple[list[Any], Any]:

@@ -109,7 +109,7 @@ def _run(code: Numbered, loops: list[Loop], *arguments: Any) -> list[Any]:
 
 
 def _as_written(equation: core.JaxprEqn, reads: list[int], values: _Values) -> list[Any]:
-    """Joining the results of the turns takes them from their stack in one piece."""
+    """Run an equation outside the loops. One that joins the turns' results reads their stack."""
     name, params = equation.primitive.name, equation.params
     if any(isinstance(values.known[each], _Row) for each in reads):
         if name == "stack":
@@ -133,7 +133,7 @@ class _Turns(NamedTuple):
 
 
 class _Body:
-    """Runs one loop, and records the results of its turns among the values."""
+    """The body of one loop. Running it records the results of all its turns among the values."""
 
     def __init__(self, code: Numbered, loop: Loop, values: _Values) -> None:
         self._code, self._loop, self._values = code, loop, values

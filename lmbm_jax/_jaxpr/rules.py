@@ -1,4 +1,4 @@
-"""The rules: for each kinked operation, its subgradient and its smoothing."""
+"""The rules give each kinked operation its subgradient and its smoothing."""
 
 import math
 from collections.abc import Callable
@@ -29,7 +29,7 @@ _GUARD = 1e-5
 
 
 def find_rule(node: Node, *, may_branch: bool) -> Rule | None:
-    """Return the rule for a node that moves with x, or None if it runs as written."""
+    """Return the rule for a node that depends on x, or None if it runs as written."""
     if node.size == 0 or off_domain(node) is not None:
         return None
     if node.within in tables.RECOGNIZED:
@@ -44,7 +44,7 @@ def find_rule(node: Node, *, may_branch: bool) -> Rule | None:
 
 
 def _even_power(node: Node, power: int) -> Rule | None:
-    """The square of a magnitude has no kink."""
+    """Return a rule without a kink for an even power of a magnitude or of a root."""
     base = plain(node.inputs[0])
     if base.name == "output" and base.inputs[0].name == "hypot":
         base = base.inputs[0]
@@ -79,7 +79,7 @@ def _magnitude(z: Node) -> Rule:
 
 
 def _scaled_bessel(node: Node) -> Rule | None:
-    """i0e(z) = exp(−|z|)·I₀(z) is smooth in |z|. With its caller's |z|, the kink can cancel."""
+    """Rewrite i0e(z) as i0e(|z|), with the caller's |z| if any, so that the kinks can cancel."""
     (z,) = node.inputs
     if z.facts.lower >= 0:
         return None
@@ -135,7 +135,7 @@ def _extreme(node: Node) -> Rule | None:
 
 
 def _clip(node: Node, inner: Node, outer_limit: Node) -> Rule | None:
-    """min(max(z, low), high) is one site, so that its smoothing stays between the limits."""
+    """Return one site for min(max(z, low), high), whose smoothing stays between the limits."""
     if {node.name, inner.name} != {"max", "min"} or outer_limit.facts.moves:
         return None
     z, inner_limit = sorted(inner.inputs, key=lambda each: not each.facts.moves)
@@ -188,7 +188,7 @@ def _is_abscissa(z: Node) -> bool:
 
 
 def _end_of_spectrum(node: Node) -> Rule | None:
-    """The first or last of the sorted eigenvalues or singular values is their extreme."""
+    """Rewrite the first or last sorted eigenvalue or singular value as a minimum or maximum."""
     spectrum = node.inputs[0]
     if not spectrum.facts.order or node.shape != (*spectrum.shape[:-1], 1):
         return None
@@ -207,7 +207,10 @@ def _end_of_spectrum(node: Node) -> Rule | None:
 
 
 def _power(node: Node) -> Rule | None:
-    """From 1 up to 2, a power has no kink, but JAX's second derivative is not finite at 0."""
+    """Return the rule for a power.
+
+    For 1 ≤ p < 2 it has no kink, but JAX's second derivative is not finite at 0.
+    """
     s, p = node.inputs[0], exponent(node)
     if not node.has(jnp.floating) or s.facts.lower > 0:
         return _root(node)
@@ -221,13 +224,13 @@ def _power(node: Node) -> Rule | None:
 
 
 def _monomials(s: Array, p: Array) -> Array:
-    """At s = 0, JAX's derivatives of the powers 0 and 1 are 0·∞."""
+    """Return s^p with finite derivatives at s = 0 for p = 0 and 1, where JAX's are 0·∞."""
     is_low = (p == 0) | (p == 1)
     return jnp.where(is_low, jnp.where(p == 0, 1, s), jnp.where(is_low, 1, s) ** p)
 
 
 def _root(node: Node) -> Rule | None:
-    """sqrt, cbrt, and any power that may lie between 0 and 1."""
+    """Return the rule for sqrt, cbrt, and any power that may lie between 0 and 1."""
     s, power = node.inputs[0], exponent(node)
     if not node.has(jnp.floating) or not s.facts.moves or s.facts.lower > _GUARD:
         return None
@@ -265,7 +268,7 @@ def _root(node: Node) -> Rule | None:
 
 
 def _reciprocal_root(node: Node) -> Rule | None:
-    """s·rsqrt(s) is a norm."""
+    """Rewrite rsqrt(s) as 1/sqrt(s), so that the norm s·rsqrt(s) is smoothed."""
     (s,) = node.inputs
     if s.facts.affine or s.facts.lower > 0 or not node.has(jnp.floating):
         return None
@@ -273,7 +276,10 @@ def _reciprocal_root(node: Node) -> Rule | None:
 
 
 def _extreme_of_roots(node: Node) -> Rule | None:
-    """Roots first: a smoothed minimum can be negative, and a maximum's error is squared."""
+    """Rewrite the root of a maximum or minimum as the maximum or minimum of the roots.
+
+    A smoothed minimum can be negative, and the root would magnify a smoothed maximum's error.
+    """
     inner = plain(node.inputs[0])
     if inner.name not in ("max", "min", "reduce_max", "reduce_min"):
         return None

@@ -20,9 +20,7 @@ class _Shift(NamedTuple):
 
 
 def cancels(shift: Node, results: Sequence[Node]) -> bool:
-    """Return whether the results, which are in the shift's graph, are the same whatever its
-    value.
-    """
+    """Return whether the results, which are in the shift's graph, are independent of its value."""
     axes = tuple(axis if size > 1 else None for axis, size in enumerate(shift.shape))
     # A node that is absent does not depend on m. None is a dependence of any other form.
     forms: dict[Node, _Shift | None] = {shift: _Shift(1, False, axes)}

@@ -14,24 +14,24 @@ from jaxtyping import Array
 
 
 def _squarable(z: Array) -> Array:
-    """z, held inside the range in which sums of a few squares are finite."""
+    """Return z, clipped to the range in which sums of a few squares are finite."""
     limit = math.sqrt(float(jnp.finfo(z.dtype).max)) / 4
     return jnp.clip(z, -limit, limit)
 
 
 def _square(mu: Array) -> Array:
-    """μ², kept from underflow and overflow."""
+    """Return μ², kept from underflow and overflow."""
     return jnp.maximum(_squarable(mu) ** 2, 4 * float(jnp.finfo(mu.dtype).tiny))
 
 
 def absolute(mu: Array, z: Array) -> Array:
-    """sqrt(|z|² + μ²)."""
+    """Return sqrt(|z|² + μ²)."""
     return hypot(mu, z.real, z.imag) if jnp.iscomplexobj(z) else hypot(mu, z)
 
 
 @jax.custom_jvp
 def hypot(mu: Array, *sides: Array) -> Array:
-    """sqrt(Σ side² + μ²)."""
+    """Return sqrt(Σ side² + μ²)."""
     size = length(mu, *sides)
     for side in sides:
         size = jnp.maximum(size, jnp.abs(side))  # for a side too large to square
@@ -66,12 +66,12 @@ def _sign_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
 
 def root(mu: Array, s: Array) -> Array:
-    """sqrt(s + μ²)."""
+    """Return sqrt(s + μ²)."""
     return jnp.sqrt(s + _square(mu))
 
 
 def shifted_root(mu: Array, s: Array) -> Array:
-    """sqrt(s + μ²) − μ, which meets the 0 that a guard puts in its place at s = 0."""
+    """Return sqrt(s + μ²) − μ, which meets the 0 that a guard puts in its place at s = 0."""
     value = root(mu, s)
     return jnp.where(s < mu**2, jnp.minimum(s, mu**2) / (value + mu), value - mu)
 
@@ -82,20 +82,20 @@ def root_order(p: Array) -> Array:
 
 
 def power(mu: Array, s: Array, p: Array) -> Array:
-    """(s + μ^(1/p))^p, for 0 < p < 1. Any other power has no kink, and keeps its value."""
+    """Return (s + μ^(1/p))^p, for 0 < p < 1. Any other power has no kink, and keeps its value."""
     limits, offset = jnp.finfo(s.dtype), jnp.where((p > 0) & (p < 1), mu ** (1 / root_order(p)), 0)
     offset = jnp.clip(offset, 4 * float(limits.tiny), float(limits.max) / 4)
     return (s + offset) ** p
 
 
 def difference(a: Array, b: Array) -> Array:
-    """a − b, and 0 between equal infinities."""
+    """Return a − b, and 0 between equal infinities."""
     tied = (a == b) & jnp.isinf(a)
     return jnp.where(tied, 0, a) - jnp.where(tied, 0, b)
 
 
 def _lesser_share(mu: Array, lead: Array) -> Array:
-    """(1 − |d|/h)/2 for h = sqrt(d² + μ²), without the cancellation."""
+    """Return (1 − |d|/h)/2 for h = sqrt(d² + μ²), without the cancellation."""
     size = length(mu, lead)
     return _square(mu) / 2 / (size * (size + jnp.abs(_squarable(lead))))
 
@@ -117,9 +117,9 @@ def _shares_jvp(primals: Any, tangents: Any) -> tuple[Any, Any]:
 
 @jax.custom_jvp
 def maximum(mu: Array, a: Array, b: Array) -> Array:
-    """(a + b + sqrt((a − b)² + μ²))/2."""
+    """Return (a + b + sqrt((a − b)² + μ²))/2, the Chen–Harker–Kanzow–Smale smoothing."""
     lead = difference(a, b)
-    # In a scan, JAX differentiates these bodies too. At a tie they side with a, as |d| does.
+    # In a scan, JAX differentiates these bodies too. At a tie they select a, as |d| does.
     return jnp.where(lead >= 0, a, b) + _lesser_share(mu, lead) * length(mu, lead)
 
 
@@ -135,12 +135,12 @@ def minimum(mu: Array, a: Array, b: Array) -> Array:
 
 
 def split_at(mu: Array, a: Array, b: Array) -> tuple[Array, Array]:
-    """b + (a − b)₊ and b + (a − b)₋."""
+    """Return the smoothed max(a, b) and min(a, b)."""
     return maximum(mu, a, b), minimum(mu, a, b)
 
 
 def clamp(mu: Array, z: Array, low: Array, high: Array) -> Array:
-    """low + (z − low)₊ − (z − high)₊, which stays between the limits for any μ."""
+    """Return the smoothed low + (z − low)₊ − (z − high)₊, which stays between the limits."""
     low = jnp.minimum(low, high)
     # The function is symmetric. Reflecting the upper half keeps the two terms from cancelling.
     upper = difference(high, z) < difference(z, low)
@@ -166,7 +166,7 @@ def exponentials(mu: Array, z: Array, axes: tuple[int, ...]) -> tuple[Array, Arr
 
 @partial(jax.custom_jvp, nondiff_argnums=(2,))
 def reduce_max(mu: Array, z: Array, axes: tuple[int, ...]) -> Array:
-    """μ·logsumexp(z/μ)."""
+    """Return μ·logsumexp(z/μ), as in Nesterov (2005)."""
     top, terms = exponentials(mu, z, axes)
     return jnp.squeeze(top, axes) + mu * jnp.log(jnp.sum(terms, axes))
 

@@ -1,4 +1,4 @@
-"""Which variables meet in a nonlinear operation, and so may share an entry of the Hessian.
+"""The sparsity pattern of the Hessian follows from which variables meet in nonlinear operations.
 
 Each value gets a sparse matrix, with a row for each of its entries and a column for each variable.
 The analysis gives up as soon as a row is too long for a band, so a dense program costs little.
@@ -55,7 +55,7 @@ def unknown() -> None:
 
 
 class Reader:
-    """It gathers the pattern, in which a variable may meet `longest` others in one operation."""
+    """A pass that builds the pattern. At most `longest` variables may meet in one operation."""
 
     def __init__(self, size: int, longest: int) -> None:
         self._identity: Rows = sparse.eye_array(size, dtype=bool, format="csr")
@@ -229,7 +229,7 @@ class Reader:
         return functools.reduce(operator.add, parts)
 
     def _scattered(self, equation: core.JaxprEqn, inputs: list[Value], shapes: list[Any]) -> Rows:
-        """The transpose of the operation tells where each update goes."""
+        """Return the rows of a scatter's result. Its transpose tells where each update goes."""
         base, indices, updates = inputs
         if updates.rows is None:
             _index(indices)

@@ -66,7 +66,7 @@ class Summands:
         return jnp.sum(jnp.stack([each.astype(weights.least.dtype) for each in sums]))
 
     def spared(self, inputs: Sequence[Any], weights: Weights, share: Array) -> Array:
-        """Return what smooth summands spare, if their slopes are scaled by 1 − `share`.
+        """Return how much smooth summands tighten the bound, for slopes scaled by 1 − `share`.
 
         A nonnegative φ has a linear minorant with the scaled slope that is share · φ below it. For
         a square that distance is only share² · φ, and for a softplus share² · (exp φ − 1).
@@ -109,7 +109,7 @@ def constant(graph: Graph, plan: Plan, inputs: Sequence[Any], variables: slice) 
 
 
 def least(graph: Graph, plan: Plan, inputs: Sequence[Any], variables: slice) -> Array | None:
-    """Return a lower bound on the first output, or None unless no summand is ever negative."""
+    """Return a lower bound on the first output, or None if a summand may be negative."""
     nodes = _parts(graph, plan)[0]
     if not nodes or not all(node.has(jnp.floating) and _lower(node) >= 0 for node in nodes):
         return None
@@ -193,5 +193,5 @@ def _lower(node: Node) -> float:
 
 
 def _weighted(weight: Array, value: Array) -> Array:
-    """Missing data may be NaN where their weight is 0."""
+    """Return weight · value, and 0 where the weight is 0, since missing data may be NaN there."""
     return jnp.where(weight == 0, 0, weight * value)

@@ -50,7 +50,7 @@ FOLDING = _names("acos acosh acospi asin asinpi")
 _SIMPLE = _names("abs add bessel_i0e convert_element_type max min mul neg sub")
 ELEMENTWISE = _ENTIRE | _RESTRICTED | _SIMPLE
 
-# Each has a rule that fires whenever the operation can have a kink in x.
+# Each has a rule that applies whenever the operation can have a kink in x.
 KINKED = _names("abs bessel_i0e clamp hypot max min reduce_max reduce_min")
 
 _REGULAR = LINEAR | PRODUCTS | _ENTIRE | _names("cumprod reduce_prod")

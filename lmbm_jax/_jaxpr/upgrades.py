@@ -1,4 +1,7 @@
-"""Coping with releases of JAX that write a program in other operations than those known here."""
+"""Later releases of JAX may stage a program in operations that cannot be read here.
+
+Their upgrade flags are turned off during tracing, and a warning names the kinks that are missed.
+"""
 
 import contextlib
 import functools
@@ -45,7 +48,7 @@ def without_flags() -> Iterator[None]:
     """Turn the upgrade flags off for a while. They change how a function is staged, not its values.
 
     The staged `scan` cannot be differentiated or reversed, so the solver's own programs need this
-    too. JAX has no public way to set a flag for one thread, so threads take turns.
+    too. JAX has no public way to set a flag for one thread, so a lock serializes the threads.
     """
     if not _switched and not flags():
         yield

@@ -16,14 +16,14 @@ from jaxtyping import Array, Bool
 from lmbm_jax._problem.constraints import ConstraintBounds, Sided
 from lmbm_jax._problem.trees import is_traced
 
-# So many constraints may each be a block. Their weights and their μ then move independently.
+# Up to this many constraints are each a block, with independent weights and μ.
 FEW = 6
 # A constraint with more rows is never copied into a block.
 SMALL_ROWS = 1024
 
 
 class Blocks(NamedTuple):
-    """A block of several constraints is a vector of their rows. One alone keeps its shape."""
+    """The constraints of each block. Several are joined as a vector; one alone keeps its shape."""
 
     members: tuple[tuple[int, ...], ...]  # the constraints of each block
     shapes: tuple[tuple[int, ...], ...]  # of the value of each constraint
@@ -73,7 +73,7 @@ class Blocks(NamedTuple):
 
 
 def blocks_of(bounds: ConstraintBounds) -> Blocks:
-    """Constraints of one kind have the same sides and dtype, so convex ones give a convex block."""
+    """Group the constraints into blocks with the same sides and dtype, which keeps convexity."""
     kinds: dict[Hashable, list[int]] = {}
     for at, (signs, limits) in enumerate(zip(bounds.signs, bounds.limits, strict=True)):
         is_joined = len(bounds.signs) > FEW and limits.size <= len(signs) * SMALL_ROWS

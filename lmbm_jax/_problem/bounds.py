@@ -19,7 +19,7 @@ Bounds = tuple[PyTree, PyTree]
 
 
 def box_of(bounds: Bounds | None, frame: Frame, layout: Layout) -> Box | None:
-    """Raises for any fault that can be seen now. `is_valid` covers traced bounds."""
+    """Return the bounds as a box, or raise if they are invalid. `is_valid` covers traced bounds."""
     if bounds is None:
         return None
     if not isinstance(bounds, tuple | list) or len(bounds) != 2:
@@ -46,7 +46,7 @@ def is_valid(box: Box) -> Flag:
 
 
 def _side(bound: PyTree, side: str, infinity: float, frame: Frame, layout: Layout) -> list[Any]:
-    """One bound for each variable: a scalar, or an array of its shape."""
+    """Return one bound for each variable: a scalar, or an array of its shape."""
     structure = frame.skeleton.structure
     leaves = [None] * structure.num_leaves
 
@@ -101,7 +101,7 @@ def _check_order(name: str, lower: Any, upper: Any) -> None:
 
 
 def _pack(leaves: Sequence[Any], layout: Layout) -> Vector:
-    """Bounds are rounded to each variable's own type, so that rounding x keeps it inside."""
+    """Pack bounds, rounded to each variable's own type so that rounding x keeps it feasible."""
     arrays = [jnp.asarray(a).astype(dtype) for a, dtype in zip(leaves, layout.dtypes, strict=True)]
     packed = [at for at, apart in enumerate(layout.apart) if not apart]
     blocks = [array for array, apart in zip(arrays, layout.apart, strict=True) if apart]

@@ -58,7 +58,7 @@ Constraints = Constraint | Sequence[Constraint] | dict[Any, Constraint] | None
 
 @dataclasses.dataclass(frozen=True)
 class ConstraintTree:
-    """It records the tree in which the constraints were passed, and their names."""
+    """The tree in which the constraints were passed, and their names."""
 
     structure: Any
     names: tuple[str, ...]
@@ -68,7 +68,7 @@ class ConstraintTree:
 
 
 class ConstraintBounds(NamedTuple):
-    """A side holds where sign · value ≤ limit."""
+    """The bounds of the constraints, each side in the form sign · value ≤ limit."""
 
     signs: Signs
     limits: Sided

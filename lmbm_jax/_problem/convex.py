@@ -1,7 +1,7 @@
 """Bounds on the error of a convex objective that follow from its program, by weak duality.
 
 The gradient g of f_μ is an ε-subgradient of f, and ε is the duality gap of the smoothing. So
-f(y) ≥ f(x) − gap + gᵀ(y − x) for every y. What the last term can gain is bounded if something keeps
+f(y) ≥ f(x) − gap + gᵀ(y − x) for every y. The last term is bounded below if something keeps
 y near x: a strongly convex summand, a box, or a norm on every variable.
 """
 
@@ -106,7 +106,7 @@ class Convex:
 
 
 def _separable(x: Vector, gradient: Vector, modulus: Vector, box: Box | None) -> Scalar:
-    """Return the most that gᵀs + ½Σσᵢsᵢ² can fall for x + s in the box."""
+    """Return the largest decrease of gᵀs + ½Σσᵢsᵢ² for x + s in the box."""
 
     def fall(slope: Array, curvature: Array, room: Array | float = jnp.inf) -> Array:
         step = jnp.minimum(ratio(jnp.abs(slope), curvature, jnp.inf), room)

@@ -2,7 +2,7 @@
 
 As in a primal-dual interior-point method (Nocedal and Wright, section 19.3), the Hessian is that of
 the Lagrangian, with the multipliers that the last step predicted. A step along the tangent still
-leaves the kink, which a second-order correction mends (section 15.6).
+leaves the kink, which a second-order correction remedies (section 15.6).
 """
 
 from functools import partial
@@ -22,7 +22,7 @@ from lmbm_jax._task import Value
 def with_multipliers(
     objective: Objective, smoothing: Smoothing, last: NewtonStep, is_first: Flag, x: Vector
 ) -> Smoothing:
-    """Return the smoothing with what each slope at x lacks of its predicted multiplier.
+    """Return the smoothing, with `slopes` set to the predicted multipliers less the slopes at x.
 
     Before the first step of a run the multipliers are 0, as in the Gauss–Newton method.
     """
@@ -43,7 +43,7 @@ def remainder(objective: Objective, smoothing: Smoothing, x: Vector) -> Remainde
     """Return the map from a step s to f_μ(x + s) and AᵀD(z(x + s) − z(x) − As).
 
     A is the Jacobian of the kinks' arguments z, and D is the curvature of f_μ in them. So this is
-    the change of the gradient that the Hessian does not foresee.
+    the change of the gradient that the Hessian does not predict.
     """
     arguments = partial(_arguments, objective, smoothing)
     here, linear, _ = jax.linearize(arguments, x, has_aux=True)

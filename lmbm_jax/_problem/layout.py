@@ -50,7 +50,7 @@ class Layout:
         return tuple(blocks)
 
     def pack_gradient(self, leaves: Sequence[Array]) -> Vector:
-        """For a complex leaf, JAX's gradient is the conjugate of the steepest ascent."""
+        """Pack a gradient. A complex leaf is conjugated, which gives the steepest ascent."""
         return self.pack([jnp.conj(leaf) for leaf in leaves])
 
     def unpack(self, vector: Vector) -> list[Array]:

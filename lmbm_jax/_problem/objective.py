@@ -31,7 +31,7 @@ PerSite = Float[Array, " sites"]
 class Hints(NamedTuple):
     """What the author of an objective knows about it, and its program does not show."""
 
-    max_dense: int = DENSE  # With more variables, a dense Hessian does not pay, even to verify.
+    max_dense: int = DENSE  # With more variables, no dense Hessian is formed, even to verify.
 
 
 class Hinted(eqx.Module):
@@ -42,13 +42,13 @@ class Hinted(eqx.Module):
     def regularized(self, x0: Any) -> Callable[..., Any] | None:
         """Return a nearby function with the same kinks and a unique minimizer, if f may have many.
 
-        The run never sees it. The derivative of its minimizer stands for that of the solution.
+        The solver never minimizes it. It serves only for the derivatives of the solution.
         """
         return None
 
 
 class Objective(eqx.Module):
-    """All the arrays that f uses are in `data`, so new ones never compile again."""
+    """The oracles of f. All its arrays are in `data`, so new values need no new compilation."""
 
     data: tuple[Array, ...]
     program: Program = eqx.field(static=True)
@@ -135,10 +135,7 @@ class Objective(eqx.Module):
         return None if found is None else _widened(found)
 
     def has_bound(self, box: Box | None) -> bool:
-        """Return whether the program may give a bound on the error.
-
-        That also depends on the data.
-        """
+        """Return whether the program may give a bound on the error, for suitable data."""
         found = None if self.jac else self.program.summands
         return found is not None and bool(found.squares or found.norms or box is not None)
 
@@ -172,11 +169,11 @@ class Objective(eqx.Module):
         return each(move, x, *jax.jvp(gradient, (x,), (each(jnp.ones_like, x),)))
 
     def gradient(self, x: Vector, smoothing: Smoothing | None) -> Vector:
-        """Return the gradient whose derivative is that Hessian."""
+        """Return the gradient whose Jacobian is the Hessian that `curvature` applies."""
         return (self.exact(x) if smoothing is None else self._smoothed(x, *smoothing))[1]
 
     def curvature(self, x: Vector, smoothing: Smoothing | None) -> Operator:
-        """Products with the primal-dual Hessian of f_μ, or for None with the Hessian of f itself.
+        """Return products with the primal-dual Hessian of f_μ, or for None with that of f.
 
         They are NaN if JAX cannot give them.
         """
@@ -193,7 +190,7 @@ class Objective(eqx.Module):
             return lambda v: tuple(block * jnp.nan for block in v)
 
     def split(self, coupling: Any, x: Vector, smoothing: Smoothing | None) -> Split:
-        """Return the parts of that Hessian, for a band plus low rank. x is one flat block."""
+        """Return the band and low-rank parts of the Hessian of `curvature`, for a flat x."""
         mus, shares, slopes = None, jnp.zeros(0), None
         if smoothing is not None:
             (mus, shares), slopes = map(self.for_sites, smoothing[:2]), smoothing.slopes
@@ -241,9 +238,7 @@ def as_given(call: Call, variables: Sequence[Array]) -> Objective:
 def widened(
     objective_on: Callable[[Sequence[Array]], Objective], variables: Sequence[Array]
 ) -> Objective | None:
-    """Return the objective with float32 for half-precision variables, if there are any and f allows
-    it.
-    """
+    """Return the objective in float32, or None if x has no half precision or f rejects float32."""
     wide = [leaf.astype(at_least_single(leaf.dtype)) for leaf in variables]
     if all(a.dtype == b.dtype for a, b in zip(wide, variables, strict=True)):
         return None

@@ -33,14 +33,14 @@ from lmbm_jax._task import Value
 
 
 class Penalized(Objective):
-    """`data` ends with the limits, the weights, and the share of f.
+    """The exact penalty function. `data` ends with the limits, the weights, and the factor of f.
 
     The program's outputs are the sum, f, the residuals, and the arrays of aux. Limits, weights,
     residuals and multipliers have one array for each of the `blocks`.
     """
 
     is_valid: Array
-    augmentation: Augmentation | None  # only `exact` heeds it
+    augmentation: Augmentation | None  # only `exact` uses it
     signs: Signs = eqx.field(static=True)
     tree: ConstraintTree = eqx.field(static=True)
     blocks: Blocks = eqx.field(static=True)
@@ -66,9 +66,7 @@ class Penalized(Objective):
         return replace(self, data=data, augmentation=terms.augmentation)
 
     def recalled(self, x: Vector) -> tuple[Values, int]:
-        """Return the values at a point that the run has evaluated, and the calls that this
-        takes.
-        """
+        """Return the values at a point already evaluated, and the number of calls this takes."""
         return self.values(x)[0], 1
 
     def values(self, x: Vector) -> tuple[Values, list[Array]]:
@@ -148,7 +146,7 @@ def penalized(
 
 
 def _split(data: tuple[Array, ...], count: int) -> tuple[tuple[Array, ...], Sided, Sided, Array]:
-    """Split the data into the user's own, the limits, the weights, and the share of f."""
+    """Split the data into the user's own, the limits, the weights, and the factor of f."""
     return (
         data[: -2 * count - 1],
         data[-2 * count - 1 : -count - 1],
@@ -216,7 +214,7 @@ def _sum(
 def _residual(signs: tuple[int, ...], value: Array, limits: Array) -> Array:
     if len(signs) == 1:
         return (value if signs[0] > 0 else -value)[None] - limits
-    # Equal bounds move together, so that an equality has derivatives in them.
+    # Equal bounds vary together, so that an equality has derivatives in them.
     is_equal = limits[0] == -limits[1]
     both = jnp.where(is_equal[None], limits, 0) / 2
     limits = jnp.where(is_equal[None], both - both[::-1], limits)

@@ -26,9 +26,9 @@ from lmbm_jax._task import Task
 class Problem(eqx.Module):
     objective: Objective
     # f on the user's own types, if the result needs an evaluation of its own: for aux, or because
-    # half precision was worked in float32. `task` leaves room for that.
+    # half precision was raised to float32. `task` reserves evaluations for that.
     final: Objective | None
-    start: list[Array] | None  # kept if half precision was worked in float32
+    start: list[Array] | None  # kept if half precision was raised to float32
     task: Task
     rows: int = eqx.field(static=True)  # of the history
     regularized: Objective | None = None  # for derivatives alone, as in `Hinted.regularized`
@@ -93,7 +93,7 @@ def prepare(
         memory,
         options,
         is_sharded=any(given.layout.apart),
-        # With room to spare, an objective that gains a kink keeps the shapes of the last.
+        # Rounding up keeps the array shapes the same when an objective gains a site.
         sites=-(-objective.sites // 8) * 8 if smoothing and objective.suits_continuation else None,
         is_smoothable=objective.is_smoothable,
         needs_exact=bool(rules),

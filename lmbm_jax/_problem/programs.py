@@ -1,4 +1,4 @@
-"""From a fresh trace to a program and its data, with little work if the code was seen before."""
+"""A trace becomes a program and its data. The analysis is cached for code seen before."""
 
 import functools
 from collections.abc import Hashable, Sequence
@@ -28,7 +28,7 @@ class _Choice(NamedTuple):
         return [constants.number_at(listing, place) for place in self.places]
 
     def read(self, listing: Listing, variables: int) -> Program:
-        """Of a number that becomes data, the program knows only if it is negative."""
+        """Return the program. Of a number that becomes data, it knows at most the sign."""
         nonnegative = tuple(
             len(listing.constants) + index
             for index, (row, at) in enumerate(self.places)
@@ -68,7 +68,7 @@ def _program_of(jaxpr: core.ClosedJaxpr, variables: int) -> tuple[Program, list[
 
 
 def _choose(listing: Listing, variables: int, firsts: tuple[int, ...]) -> tuple[_Choice, Program]:
-    """As many numbers as can be become data, as long as the same kinks are found without them."""
+    """Return the choice that turns most numbers into data with the same kinks, and its program."""
     listing = constants.detached(listing)
     read = functools.cache(lambda choice: choice.read(listing, variables))
     best = _Choice()
@@ -83,7 +83,7 @@ def _choose(listing: Listing, variables: int, firsts: tuple[int, ...]) -> tuple[
 
 
 def _candidates(listing: Listing) -> Sequence[list[Place]]:
-    """Return all coefficients, and failing that those of scalars, such as the weights of terms."""
+    """Return the sets to try: all coefficients, then only those of scalars, such as weights."""
     places = constants.coefficients(listing)
     results: list[Any] = [listing.equations[row].outvars[0].aval for row, _ in places]
     return places, [place for place, aval in zip(places, results, strict=True) if not aval.shape]

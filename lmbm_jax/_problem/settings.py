@@ -29,7 +29,7 @@ def task_of(
     epsilon: float,
     strategy: Strategy,
 ) -> Task:
-    """`dtype` is the one that the method works in. `tol` and the budget may be traced."""
+    """Check `tol` and the budget, which may be traced, and return the task in the given `dtype`."""
     for name, value in (("tol", tol), ("max_evaluations", max_evaluations)):
         if is_traced(value) and getattr(value, "shape", None) != ():
             raise TypeError(f"`{name}` must be a number, not {value!r}.")
@@ -62,7 +62,10 @@ def strategy_of(
     has_hessian: bool = False,
     is_unconstrained: bool = False,
 ) -> Strategy:
-    """`sites` is None for no continuation. `needs_exact` asks for steps on f itself after one."""
+    """Check the settings and return the strategy.
+
+    `sites` is None for no continuation. `needs_exact` asks for steps on f itself after one.
+    """
     if not isinstance(options, Options):
         raise TypeError(f"`options` must be an `lmbm_jax.Options(...)`, not {options!r}.")
     metric, memory = metric_of(metric), None if memory is None else count("memory", memory)
@@ -72,8 +75,8 @@ def strategy_of(
             f'`metric="full"` holds an n × n matrix on one device, for n below {LARGE}, but '
             f'{cause}. Use "limited" or "auto".'
         )
-    # Whoever sets the paper's constants asks for the paper's metric. After a continuation that
-    # sees every kink, steps on f itself only restore feasibility, on the pairs that are there.
+    # Options other than the default select the paper's metric. After a continuation that
+    # smooths every kink, steps on f itself only restore feasibility, with the stored pairs.
     may_be_full = options == OPTIONS and not is_sharded and (sites is None or not is_smoothable)
     needs_exact |= not is_smoothable
     return choose_strategy(
@@ -102,7 +105,7 @@ def default_tol(epsilon: float) -> float:
 
 
 def count(name: str, value: Any) -> int:
-    """Return a whole number from 1 up. It may be written 1e4."""
+    """Return the value as a positive integer, or raise. It may be written as 1e4."""
     if is_traced(value):
         raise TypeError(f"`{name}` sets the size of an array here, so it cannot be traced.")
     number = _number(name, value)

@@ -20,7 +20,7 @@ from lmbm_jax._problem.trees import is_traced
 
 
 def by_extremes(rule: Constraint, call: Call, variables: Sequence[Array]) -> Constraint:
-    """Return an equivalent constraint of the same shape, with bounds on its two ends alone."""
+    """Return an equivalent constraint of the same shape, which bounds only the extreme values."""
     if not (_is_uniform(rule.lower) and _is_uniform(rule.upper)):
         return rule
 

@@ -1,4 +1,4 @@
-"""Choosing the preconditioner for an objective's Hessian, and the price of Newton steps."""
+"""The Hessian's structure determines its preconditioner and the cost of Newton steps."""
 
 import functools
 import itertools
@@ -31,7 +31,7 @@ RANK, RANK_ENTRIES = 4096, 2**26
 SHORT = 256
 # The most entries that a batch of products may give any value of the program.
 DENSE_BATCH, BAND_BATCH = 2**21, 2**17
-# The highest price, so that a slow run turns to Newton steps whatever they cost.
+# The cap on `Structure.price`, so that a slow run turns to Newton steps whatever they cost.
 HIGHEST_PRICE = 1000
 # The entries that a GPU could read while it launches the kernels of a quasi-Newton step. It stands
 # for 150 launches of 4 µs at 500 GB/s, and is not a measurement.
@@ -53,9 +53,10 @@ def work(objective: Objective) -> int:
 
 
 def structure_of(objective: Objective, for_derivatives: bool = False) -> Structure:
-    """Indices among the data count if they are known, as they are unless `jit` traces them.
+    """Return the preconditioner for the objective's Hessian, and the cost of Newton steps.
 
-    The systems of a derivative are not split into a band and a low rank.
+    Index arrays among the data are used unless `jit` traces them. With `for_derivatives`, the
+    Hessian is not split into a band and a low rank.
     """
     given = objective.program, objective.layout, objective.hints.max_dense, for_derivatives
     structure, needs_indices = _without_indices(*given)
@@ -85,13 +86,13 @@ def _without_indices(
 def _choose(
     program: Program, layout: Layout, dense: int, for_derivatives: bool, data: Callable[[int], Any]
 ) -> Structure:
-    """`dense` is the most variables for which a dense matrix pays."""
+    """Choose the structure, with a dense Hessian for at most `dense` variables."""
     size, highest = layout.size, np.int32(HIGHEST_PRICE)
     if any(layout.apart):
         return Structure(Equilibration(), highest)
     widest = breadth(program, layout)
     work = widest + _data_size(program) + 64 * size  # of a quasi-Newton step
-    # A batch of products reads the data once, but pays for each entry of each value.
+    # A batch of products reads the data once, but computes each entry of each value.
     product, batch = max(0.5, 3 * widest / work), max(1, DENSE_BATCH // widest)
     # Where launches take most of a step, the arithmetic of a Hessian is worth fewer steps.
     share = 1 if jax.default_backend() == "cpu" else work / (work + LAUNCHES)
@@ -147,7 +148,7 @@ def _band(
 
 
 def _narrowest(pattern: Any) -> tuple[np.ndarray | None, int]:
-    """Return the order of reverse Cuthill–McKee if it narrows the band, and the half-width."""
+    """Return the reverse Cuthill–McKee ordering if it narrows the band, and the half-width."""
     rows, columns = pattern.nonzero()
     order, width = None, int(np.abs(rows - columns).max())
     if width > np.diff(pattern.indptr).max() // 2:  # otherwise no order is better

@@ -12,14 +12,14 @@ from lmbm_jax._task import Value
 
 
 class Values(NamedTuple):
-    """These are the values of f and of the constraints at one point."""
+    """The values of f and of the constraints at one point."""
 
     value: Value  # of f alone
     residual: Sided  # by which each side is violated; negative where it holds
 
 
 class Augmentation(NamedTuple):
-    """It turns the ℓ1 penalty into an augmented Lagrangian, with slopes capped at the weights.
+    """The terms that make the ℓ1 penalty an augmented Lagrangian, with slopes at most the weights.
 
     See Nocedal and Wright (2006), section 17.3. Only steps on f as written use it, since they have
     no smoothed slopes from which to read the multipliers.
@@ -42,7 +42,7 @@ def penalized(terms: Terms, values: Values) -> Value:
 
     held = lax.stop_gradient(
         slopes(terms.augmentation, values.residual)
-    )  # the sum is greatest in them
+    )  # They maximize the sum, so its gradient needs no derivative of them.
     penalty = total(term, terms.weights, values.residual, held, *terms.augmentation)
     dtype = values.value.dtype
     return terms.share.astype(dtype) * values.value + penalty.astype(dtype)

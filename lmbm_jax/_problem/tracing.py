@@ -1,4 +1,4 @@
-"""Turning the user's function into a `Program`, and checking what it returns."""
+"""The user's function is traced to a `Program`, and what it returns is checked."""
 
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
@@ -20,7 +20,7 @@ from lmbm_jax._problem.variables import Frame, as_vector, separate
 
 
 class Call(NamedTuple):
-    """f(x, *args), but for the variables."""
+    """Everything in a call f(x, *args) except the variables."""
 
     f: Callable[..., Any]
     frame: Frame
@@ -30,7 +30,7 @@ class Call(NamedTuple):
 
 
 class Trace(NamedTuple):
-    """The program's outputs are the value, the subgradient if `jac`, and the arrays of aux."""
+    """A traced f. Its outputs are the value, the subgradient if `jac`, and the arrays of aux."""
 
     program: Program
     data: tuple[Array, ...]
@@ -39,7 +39,7 @@ class Trace(NamedTuple):
 
 
 def full_precision() -> AbstractContextManager[Any]:
-    """Products and convolutions that are traced within use every bit, unless the user has chosen.
+    """Return a context that traces products at the highest precision, unless the user has set one.
 
     By default, a GPU rounds their float32 operands to 10 bits and a TPU to 7, which is far above
     any `tol`. A derivative takes the precision of its operation. A custom rule is traced only when
@@ -50,7 +50,7 @@ def full_precision() -> AbstractContextManager[Any]:
 
 
 def trace(call: Call, variables: Sequence[Array]) -> Trace:
-    """f as it is now. Arrays are traced; all else, Python numbers too, reaches f as given."""
+    """Trace f afresh. Arrays are traced; all else, Python numbers too, reaches f as given."""
     attempt = partial(_trace, call.has_aux, call.jac, variables)
 
     def traced() -> Trace:
@@ -98,7 +98,7 @@ def _trace(
 def value_of(
     f: Callable[..., Any], x: Any, args: tuple[Any, ...], has_aux: bool, jac: bool
 ) -> tuple[Array, Any]:
-    """f's value and aux. With `jac`, JAX's slope of the value is the subgradient that f gives."""
+    """Return f's value and aux. With `jac`, the value's gradient is f's own subgradient."""
     variables, frame = separate(x)
     held = lax.stop_gradient(variables) if jac else variables
     value, subgradient, aux = _results(f, frame, held, args, has_aux, jac)

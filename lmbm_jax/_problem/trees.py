@@ -17,7 +17,7 @@ Result = TypeVar("Result")
 
 @dataclasses.dataclass(frozen=True)
 class Skeleton:
-    """A tree with holes. `None` is never a leaf, so it marks them."""
+    """A tree with some leaves removed. `None` is never a leaf, so it marks their places."""
 
     structure: Any
     leaves: tuple[Any, ...]

@@ -19,7 +19,7 @@ class Frame(eqx.Module):
 
     passengers: tuple[Any, ...]  # the arrays that are not optimized
     skeleton: Skeleton = eqx.field(static=True)
-    is_variable: tuple[bool, ...] = eqx.field(static=True)  # for each hole of the skeleton
+    is_variable: tuple[bool, ...] = eqx.field(static=True)  # for each removed leaf of the skeleton
 
     def fill(self, variables: Sequence[Any]) -> PyTree:
         sources = {True: iter(variables), False: iter(self.passengers)}
@@ -35,7 +35,7 @@ class Frame(eqx.Module):
         return [leaf for leaf, chosen in zip(holes, self.is_variable, strict=True) if chosen]
 
     def names(self) -> list[str]:
-        """Return how the user would spell each variable."""
+        """Return the path of each variable in `x0`, for messages."""
         tree = self.skeleton.structure.unflatten(range(len(self.skeleton.leaves)))
         paths = [path for path, _ in jax.tree.leaves_with_path(tree)]
         return [f"x0{jax.tree_util.keystr(path)}" for path in self.pick_from_leaves(paths)]
@@ -44,7 +44,7 @@ class Frame(eqx.Module):
 def separate(x0: PyTree) -> tuple[list[Array], Frame]:
     """Return the variables as JAX arrays, and the rest.
 
-    Integers count only if there are no floats.
+    Integers are variables only if there are no floats.
     """
     x0 = as_vector(x0)
     has_floats = any(_is_of(leaf, jnp.inexact) for leaf in jax.tree.leaves(x0))
