@@ -19,7 +19,7 @@ class Options:
         bracket_tolerance: ε_T, the share that moves the lower end of the line search's bracket.
             The default is 2 ε_L, or less if ε_R and ε_A leave no room for that.
         min_step: t_min.
-        max_step: t_max, the bound on the first trial step.
+        max_step: t_max, the bound on the first trial step. The rule for t_I never exceeds 1.
         max_direction: C, the longest direction, as a multiple of the size of x.
         correction: ϱ, the least eigenvalue that Step 3 allows the metric along the aggregate.
         distance_weight: γ in the locality measure (9). The theory allows 0 for a convex f, but

@@ -7,6 +7,7 @@ from typing import Any
 import equinox as eqx
 from jaxtyping import Array, ArrayLike, Bool, Float, Int32, PyTree
 
+from lmbm_jax._api.per_device import per_device
 from lmbm_jax._api.report import dress, iterate_value, report
 from lmbm_jax._api.solution import Solution, status_of
 from lmbm_jax._api.warm_start import warm_start_of
@@ -35,6 +36,7 @@ class State(eqx.Module):
         return self._frame.fill(self._problem.given.layout.unpack(x))
 
     @property
+    @per_device
     def fun(self) -> Float[Array, ""]:
         """Return f at the iterate. While f is smoothed, this takes an uncounted evaluation."""
         return iterate_value(self._problem, self._run)
@@ -56,11 +58,13 @@ class State(eqx.Module):
     def nfev(self) -> Int32[Array, ""]:
         return self._run.evaluations
 
+    @per_device
     def solution(self) -> Solution:
         """Return the best point so far, as `solve` would report it."""
         return dress(self._problem, self._frame, report(self._problem, self._run))
 
 
+@per_device
 def init(
     f: Callable[..., Any],
     x0: PyTree,
@@ -106,5 +110,9 @@ def step(state: State) -> State:
     Any work of the outer loops that follows is done too. A state that has stopped comes back
     unchanged.
     """
-    run = Driver(state._problem).advance(state._run, state.nfev + 1)
-    return replace(state, _run=run)
+    return replace(state, _run=_advanced(state._problem, state._run))
+
+
+@per_device
+def _advanced(problem: Problem, run: Run) -> Run:
+    return Driver(problem).advance(run, run.evaluations + 1)

@@ -53,11 +53,14 @@ def tests(plan: Plan) -> tuple[Callable[[Node], bool], Callable[[Node], bool]]:
         return varying if node.name == "output" and varying[0].name in names else None
 
     @functools.cache
-    def is_single(node: Node) -> bool:
+    def is_single(node: Node, is_part: bool = False) -> bool:
+        """With `is_part`, only the real or the imaginary part of the node is used."""
         if node.name == "input":
             return node.has(jnp.inexact)
-        inputs = passes(node, _PASSING)
-        return inputs is not None and all(map(is_single, inputs))
+        is_complex, inputs = node.has(jnp.complexfloating), passes(node, _PASSING)
+        if inputs is None or (is_part and is_complex and node.name in ("div", "mul")):
+            return False  # A complex factor mixes the two parts, which are two variables.
+        return all(is_single(each, is_part or not is_complex) for each in inputs)
 
     @functools.cache
     def is_squares(node: Node) -> bool:

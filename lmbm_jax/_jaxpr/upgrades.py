@@ -19,7 +19,7 @@ from lmbm_jax._jaxpr.program import Program, read
 # With these, JAX stages the same functions as objects that have no public form to read.
 _FLAGS = ("jax_custom_jvp3", "jax_custom_vjp3", "jax_remat3", "jax_scan3")
 _switching = threading.RLock()
-_switched: list[tuple[str, ...]] = []  # by the thread that holds the lock
+_has_switched = threading.Event()  # From then on, a flag may be off only for another thread.
 
 # Each has a kink that is smoothed, and nothing else that is hidden.
 _SAMPLES: dict[str, Callable[[Array], Array]] = {
@@ -50,12 +50,12 @@ def without_flags() -> Iterator[None]:
     The staged `scan` cannot be differentiated or reversed, so the solver's own programs need this
     too. JAX has no public way to set a flag for one thread, so a lock serializes the threads.
     """
-    if not _switched and not flags():
+    if not flags() and not _has_switched.is_set():
         yield
         return
     with _switching:
         names = flags()
-        _switched.append(names)
+        _has_switched.set()
         try:
             for name in names:
                 jax.config.update(name, False)
@@ -63,7 +63,6 @@ def without_flags() -> Iterator[None]:
         finally:
             for name in names:
                 jax.config.update(name, True)
-            _switched.pop()
 
 
 def warn_of_lost_kinks(program: Program) -> None:

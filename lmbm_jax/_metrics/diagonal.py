@@ -88,7 +88,10 @@ def of_sizes(old: Diagonal, sizes: Vector) -> Diagonal:
     unit = ratio(1.0, vector.norm(sizes))
     shares = each(lambda size: jnp.square(unit * size), sizes)
     new = of_entries(old, shares, shares, old.scale)
-    return replace(new, step_total=old.step_total, change_total=old.change_total)
+    # Totals of 0 would stand for H = I. The least positive ones yield to the first pair as well.
+    least = jnp.finfo(old.scale.dtype).tiny
+    totals = (jnp.maximum(total, least) for total in (old.step_total, old.change_total))
+    return Diagonal(new.steps, new.changes, *totals, new.scale, new.is_invariant)
 
 
 def update(

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, ArrayLike, Float, Int32, PyTree
 
+from lmbm_jax._api.per_device import per_device
 from lmbm_jax._driver.driver import structure_for
 from lmbm_jax._optax import updating
 from lmbm_jax._optax.updating import Stored
@@ -185,7 +186,7 @@ def lmbm(
             spread=state.spread,
         )
 
-    return optax.GradientTransformationExtraArgs(init, update)
+    return optax.GradientTransformationExtraArgs(per_device(init), per_device(update))
 
 
 def _with_keywords(params: PyTree, f: Callable[..., Any], keywords: dict[str, Any]) -> Any:

@@ -1,4 +1,4 @@
-"""`solve` inside `jax.shard_map`, against soft thresholding and a median."""
+"""The entry points inside `jax.shard_map`, against soft thresholding and a median."""
 
 import jax
 import jax.numpy as jnp
@@ -7,7 +7,7 @@ import pytest
 from jax.sharding import PartitionSpec
 from numpy.testing import assert_allclose
 
-from lmbm_jax import solve
+from lmbm_jax import init, lmbm, solve, step
 
 pytestmark = pytest.mark.slow
 
@@ -52,3 +52,29 @@ def test_the_devices_share_one_problem_through_a_collective():
 
     found = jax.jit(spread(fit, ROWS, WHOLE))(CENTRES)
     assert_allclose(found, np.median([*CENTRES, np.zeros(3)], 0), atol=2e-3)
+
+
+def test_each_device_steps_a_state_of_its_own():
+    def fit(centres):
+        state = init(lambda x: jnp.sum((x - centres) ** 2) / 2 + jnp.abs(x).sum() / 2, 0 * centres)
+        state = jax.lax.while_loop(lambda state: state.running, step, state)
+        return state.solution().x, state.x, state.fun[None]
+
+    found, iterate, values = jax.jit(spread(fit, ROWS, ROWS))(CENTRES)
+    expected = shrunk(CENTRES, 0.5)
+    assert_allclose(found, expected, atol=2e-3)
+    assert_allclose(iterate, expected, atol=2e-3)
+    assert_allclose(values.sum(), np.sum((expected - CENTRES) ** 2 + abs(expected)) / 2, rtol=1e-5)
+
+
+def test_each_device_takes_updates_of_its_own():
+    def fit(centres):
+        solver = lmbm(lambda x: jnp.sum((x - centres) ** 2))
+
+        def update(_, carry):
+            updates, state = solver.update(None, carry[1], carry[0])
+            return carry[0] + updates, state
+
+        return jax.lax.fori_loop(0, 10, update, (0 * centres, solver.init(0 * centres)))[0]
+
+    assert_allclose(jax.jit(spread(fit, ROWS, ROWS))(CENTRES), CENTRES, atol=1e-3)

@@ -17,7 +17,7 @@ def kinked(x):
 
 def begun(size, f=kinked, **settings):
     """The strategy, and the shapes of the metrics in the state."""
-    arguments = lmbm_jax.init.__kwdefaults__ | settings
+    arguments = lmbm_jax.init.__wrapped__.__kwdefaults__ | settings
     del arguments["warm_start"]
     problem, variables, _ = prepare(f, np.ones(size), (), **arguments)
     return problem.task.strategy, jax.eval_shape(Driver(problem).begin, variables).state.metrics

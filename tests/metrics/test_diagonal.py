@@ -72,3 +72,10 @@ def test_the_start_matrix_takes_a_multiple_of_given_entries_if_they_are_finite()
     assert_allclose(entries(new), 5 * given / (v @ (given * v)), rtol=1e-12)
     new = diagonal.of_entries(old, (given.at[0].set(np.inf),), (v,), jnp.asarray(5.0))
     np.testing.assert_array_equal(entries(new), entries(old))
+
+
+def test_the_sizes_of_a_restart_count_before_the_first_pair():
+    sizes = 10.0 ** np.arange(SIZE)
+    start = diagonal.of_sizes(diagonal.empty((jnp.ones(SIZE),)), (jnp.asarray(sizes),))
+    (found,) = start.entries()
+    assert_allclose(found / found[0], sizes**2, rtol=1e-6)

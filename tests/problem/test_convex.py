@@ -165,3 +165,17 @@ def test_the_constant_and_the_smooth_part():
     assert objective_of(guarded, X).least(x) == objective_of(guarded, X).constant(x) == 3
     plain = objective_of(misfit, X)
     assert plain.constant(x) is None and plain.smooth_part(x) is None
+
+
+@pytest.mark.parametrize(
+    ("square", "modulus"),
+    [
+        (lambda z: jnp.abs((1 - 1j) * z - 2) ** 2, [4, 4]),
+        (lambda z: (3 * z.real - 1) ** 2 + (z.conj() - 1j).imag ** 2, [18, 2]),
+        (lambda z: ((1 - 1j) * z).real ** 2, [0, 0]),  # It is constant along Re z = −Im z.
+        (lambda z: (z / (1 - 1j)).imag ** 2, [0, 0]),
+    ],
+)
+def test_a_part_of_a_rotated_complex_variable_gives_no_modulus(square, modulus):
+    objective = objective_of(lambda z: square(z).sum(), jnp.ones(1, complex))
+    assert_allclose(objective.modulus((jnp.ones(2),))[0], modulus)

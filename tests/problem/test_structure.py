@@ -24,7 +24,7 @@ DIFFERENCES = np.diff(np.eye(SIZE), axis=0)
 
 
 def objective_of(f, x0, **given):
-    defaults = lmbm_jax.init.__kwdefaults__ | {"options": settings.OPTIONS} | given
+    defaults = lmbm_jax.init.__wrapped__.__kwdefaults__ | {"options": settings.OPTIONS} | given
     del defaults["warm_start"]
     return prepare(f, x0, (), **defaults)[0].objective
 
