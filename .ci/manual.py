@@ -45,6 +45,9 @@ def run(path: Path, save: bool) -> None:
     with tempfile.TemporaryDirectory() as directory:
         if path.suffix == ".ipynb":
             run_notebook(path, directory, save)
+        elif path.is_dir():
+            doctests = [sys.executable, "-m", "pytest", "-q", "--doctest-modules", path]
+            subprocess.run(doctests, cwd=ROOT, check=True)
         else:
             run_page(path, directory)
     print(f"{path.name}: {time.perf_counter() - start:.0f} s", flush=True)
@@ -55,12 +58,11 @@ def main() -> None:
     parser.add_argument("files", nargs="*", type=Path)
     parser.add_argument("--save", action="store_true")
     arguments = parser.parse_args()
-    everything = [ROOT / "README.md", *ROOT.glob("docs/*.md"), *ROOT.glob("notebooks/*.ipynb")]
+    # The longest come first, so that both processes end together.
+    patterns = "notebooks/*.ipynb", "lmbm_jax", "docs/*.md", "README.md"
+    everything = [path for pattern in patterns for path in sorted(ROOT.glob(pattern))]
     with ProcessPoolExecutor(2) as pool:
-        list(pool.map(partial(run, save=arguments.save), arguments.files or sorted(everything)))
-    if not arguments.files:
-        doctests = [sys.executable, "-m", "pytest", "-q", "--doctest-modules", "lmbm_jax"]
-        subprocess.run(doctests, cwd=ROOT, check=True)
+        list(pool.map(partial(run, save=arguments.save), arguments.files or everything))
 
 
 if __name__ == "__main__":

@@ -310,8 +310,9 @@ def broken_promises(setup: Setup, case: Case, outcome: Outcome, points: np.ndarr
         )
         del promises["x is in the box"], promises["f is called in the box"]
         promises["fun is no higher"] |= not was_inside
-        # One evaluation is kept for a last look, and the first few only measure sizes.
-        promises["has spent its budget"] |= outcome.nfev == case.budget - 1
+        # Evaluations are kept for a last check and a projection, and the first few measure sizes.
+        kept = 1 + setup.smoothing * min(case.budget // 16, 8)
+        promises["has spent its budget"] |= 0 <= case.budget - outcome.nfev <= kept
         promises["names a bad subgradient"] |= case.budget <= 8 and status is Status.MAX_EVALUATIONS
         promises["is feasible, if x0 was or it succeeds"] = is_inside or not (
             was_inside or status is Status.CONVERGED

@@ -78,8 +78,8 @@ def evaluate(
             value=value,
             subgradient=subgradient,
             distances=_by_parameter(distances, mu.size, jnp.max),
-            # The probe only serves to measure: it would break a symmetry that the user chose.
-            best=old.best.lowered(x, value, ~is_probe),
+            # The probe would break a symmetry that the user chose, so it counts only on a plateau.
+            best=old.best.lowered(x, value, ~is_probe | (state.bundle.square == 0)),
             sensitivity=jnp.maximum(old.sensitivity, accuracy.sensitivity(x, subgradient)),
         )
 
@@ -137,6 +137,7 @@ def _second_point(task: Task, state: State, own: Continuation) -> Vector:
     """Return the probe beside the start, a predicted minimizer of f, or x slightly perturbed."""
     is_probe, square, level = state.phase == Phase.PROBE, state.bundle.square, own.parameters.level
     size, length = accuracy.less_constant(state.sizes, state.value), state.sizes.length
+    size = jnp.where(size > 0, size, state.sizes.sensitivity)  # Both are free of the units of x.
     fall = jnp.where(size > 0, size, length * jnp.sqrt(jnp.where(is_probe, square, 0)))
     downhill = jnp.where(is_probe, ratio(jnp.where(is_probe, fall, 0), square), 0)
     # Without a slope, a variable that is 0 has no other way to move.

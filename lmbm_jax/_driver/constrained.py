@@ -223,9 +223,10 @@ def _progress(objective: Any, task: Task, run: Run, penalty: Penalty) -> tuple[P
     state, own = run.state, run.continuation
     best, error = state.best, error_estimate(run, objective.is_smoothable)
     values, calls = objective.recalled(best.x)
-    # Least squares may converge because rounding explains all of the violation.
+    # Restoration may converge because its value counts as 0, which proves no violation.
     is_lost = best.value <= 10 * accuracy.noise(task, best.value, state.sizes.sensitivity)
-    is_lost &= penalty.merit == states.Merit.LEAST_SQUARES
+    is_lost |= best.value <= accuracy.allowed(task, state.sizes, best.value)
+    is_lost &= penalty.merit >= states.Merit.RESTORATION
     flags = is_verified(run, objective.is_smoothable), run.is_limited | is_lost
     seen = Progress(best.x, values, run.own_status, error, *flags, state.evaluations)
     if own is None or own.newton_step is None or not objective.is_smoothable:

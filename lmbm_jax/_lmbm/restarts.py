@@ -152,18 +152,16 @@ def _residual(task: Task, state: State, own: Restarts) -> Scalar:
 def _variable_sizes(state: State, own: Restarts) -> Vector:
     """Return the size of each variable, now or at the start.
 
-    A variable may be small only because it has yet to move. So no size is below the geometric mean
-    of all sizes, taken in the units that H has learned.
+    A variable may be small only because it has yet to move. So no size is below the mean of all
+    sizes, taken in the units that H has learned. Such variables would pull a geometric mean down.
     """
     assert state.metrics.limited is not None and own.start is not None
     bundle, units = state.bundle, each(jnp.sqrt, state.metrics.limited.start.invariant_entries())
     sizes = each(lambda x, start: jnp.maximum(jnp.abs(x), start), state.x, own.start)
-    logs = each(lambda size, unit: jnp.log(jnp.where(size > 0, size / unit, 1)), sizes, units)
-    total, count = vector.sums(logs, each(jnp.sign, sizes))
+    mean = vector.sums(each(jnp.divide, sizes, units))[0] / vector.size(sizes)
     # At a kink that lies at 0, x has no size. The distance over which f varies takes its place.
     least = ratio(state.sizes.variation, dot(units, each(jnp.abs, bundle.subgradient)))
-    mean = jnp.where(count > 0, jnp.exp(ratio(total, count)), 0)
-    mean = jnp.maximum(mean, jnp.where((bundle.null_steps > 0) | (count == 0), least, 0))
+    mean = jnp.maximum(mean, jnp.where((bundle.null_steps > 0) | (mean == 0), least, 0))
     return each(lambda size, unit: jnp.maximum(size, mean * unit), sizes, units)
 
 
@@ -216,6 +214,8 @@ def decide(
     )
     # From a point on a bound, the direction leads into the inner box, and w is just below 0.
     is_level = (report.kind == Kind.FAILED) & (report.desired_decrease <= 0) & ~has_slope
+    # A plateau above the best point says nothing of that point.
+    is_level &= (state.value - value).astype(length.dtype) <= _allowed(task, state)
     is_finite = jnp.isfinite(state.value)
     # A slope may be infinite on a bound, as that of a root is. The start then moves inside.
     is_pushed = is_unmeasured & ~is_finite & (state.evaluations == 1)

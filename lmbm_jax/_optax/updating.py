@@ -98,13 +98,17 @@ def update(
         stays = has_failed & (ceiling < here.value)
         moves &= ~stays
     is_known = (state.phase == Phase.EXACT_STEPS) & ~state.is_restart & (run.bound_weights is None)
-    known = last[0].astype(here.value.dtype), layout.pack_gradient(last[1])
+    before = last[0].astype(here.value.dtype), layout.pack_gradient(last[1])
     # The caller stays at a start without a subgradient, even if a point beside it was tried.
     own = jnp.where(
         is_status(run.status, Status.NONFINITE_SUBGRADIENT), state.sizes.start_value, here.value
     )
-    known = choose(moves | ~has_value, (own, state.bundle.subgradient), known)
+    known = choose(moves | ~has_value, (own, state.bundle.subgradient), before)
     value, subgradient = when(moves & ~is_known, lambda: reachable.exact(here.x), known)
+    # The best point of an earlier update is reached only up to rounding, where f may be NaN.
+    is_outside = moves & is_held & ~jnp.isfinite(value)
+    value, subgradient = choose(is_outside, before, (value, subgradient))
+    moves &= ~is_outside
     held = vector.select(moves, reachable.nearest(here.x), x)
     # The iteration goes on from the point that the caller holds, unless it is outside the box.
     rounded = each(

@@ -55,17 +55,17 @@ class Opaque:
         start = _Seen(first, [rule.values(first.x) for rule in rules])
         pairs, names = [(rule.lower, rule.upper) for rule in rules], [rule.name for rule in rules]
         bounds: Any = bounds_of(pairs, names, start.rows) if rules else ()
-        return Opaque(evaluate, rules, box, present(), {first.x.tobytes(): start}, [start], *bounds)
+        return Opaque(evaluate, rules, box, present(), {_key(first.x): start}, [start], *bounds)
 
     def with_terms(self, terms: Terms) -> "Opaque":
         return dataclasses.replace(self, terms=terms)
 
     def known(self, x: Numbers) -> Point:
         """Return f and a subgradient at x, from the cache if they are there."""
-        return (self.seen.get(x.tobytes()) or self._call(x)).point
+        return (self.seen.get(_key(x)) or self._call(x)).point
 
     def forget_all_but(self, points: Sequence[Numbers]) -> None:
-        for key in set(self.seen) - {x.tobytes() for x in points}:
+        for key in set(self.seen) - {_key(x) for x in points}:
             del self.seen[key]
 
     def values(self, x: Vector) -> tuple[Values, list[Any]]:
@@ -73,7 +73,7 @@ class Opaque:
 
     def recalled(self, x: Vector) -> tuple[Values, int]:
         """Return the values at a point that the run has evaluated, and the number of new calls."""
-        seen = self.seen.get(np.asarray(x[0]).tobytes())
+        seen = self.seen.get(_key(np.asarray(x[0])))
         return (self.values(x)[0], 1) if seen is None else (self._values_from(seen), 0)
 
     def exact(self, x: Vector) -> tuple[Any, tuple[Numbers]]:
@@ -100,7 +100,7 @@ class Opaque:
             return _Seen(Point(x, np.nan, np.zeros_like(x)), rows)
         with self.settings.applied():
             seen = _Seen(self.evaluate(x), [rule.values(x) for rule in self.rules])
-        self.seen[x.tobytes()] = seen
+        self.seen[_key(x)] = seen
         return seen
 
     def _values_from(self, seen: _Seen) -> Values:
@@ -111,6 +111,10 @@ class Opaque:
 
         value: Any = np.float64(seen.point.value)
         return Values(value, tuple(map(residual, self.rules, seen.rows, self.signs, self.limits)))
+
+
+def _key(x: Numbers) -> bytes:
+    return (x + 0.0).tobytes()  # The sum turns −0 into 0, as a step does.
 
 
 @jax.jit(static_argnums=0)

@@ -52,6 +52,46 @@ def test_a_numpy_function_is_not_called_where_a_step_has_overflowed():
     assert not faults
 
 
+@pytest.mark.parametrize("run", [135, 921])
+def test_a_restoration_whose_value_counts_as_zero_proves_no_infeasibility(run):
+    ((_, _, faults),) = units.trials(range(run, run + 1), seed=0, setups=units.CONSTRAINED[3:4])
+    assert not faults
+
+
+@pytest.mark.parametrize("run", [1419, 1799, 2879])
+def test_variables_that_have_yet_to_move_do_not_pass_the_test_of_the_aggregate(run):
+    setup = units.Setup("limited memory", 5, np.float32, bounded=True)
+    ((_, _, faults),) = units.trials(range(run, run + 1), seed=5, setups=[setup])
+    assert not faults
+
+
+@pytest.mark.parametrize(
+    "run",
+    [1092, 1644, 1867],
+    ids=["an iterate on a plateau", "a start at minus 0", "a best point beside a NaN"],
+)
+def test_a_rare_case_keeps_every_promise(run):
+    ((_, faults),) = stress.stress(range(run, run + 1), seed=0)
+    assert not faults
+
+
+def test_a_lower_probe_shows_the_way_off_a_plateau():
+    def f(x):
+        return jnp.where(jnp.abs(x).max() < 0.01, 100.0, jnp.abs(x - 2).sum() + 1)
+
+    np.testing.assert_allclose(lmbm_jax.solve(f, np.zeros(3)).x, 2, rtol=1e-4)
+
+
+def test_a_start_at_a_minimum_of_zero_in_unlike_units_succeeds():
+    sizes = np.array([1e-6, 1, 1e6], np.float32)
+
+    def f(x):
+        return jnp.abs(x / sizes - 1).sum() + (x[0] / sizes[0] - 1) / 2
+
+    solution = lmbm_jax.solve(f, sizes, max_evaluations=250)
+    assert solution.success and solution.fun == 0
+
+
 @pytest.mark.parametrize("metric", ["limited", "full"])
 def test_a_fall_from_a_plateau_does_not_loosen_the_test_of_optimality(metric):
     def f(x):
