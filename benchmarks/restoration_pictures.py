@@ -44,11 +44,11 @@ def best_weight(score: Callable[[float], float], near: float) -> tuple[float, fl
 
 def best_score(score: Callable[[float], float], near: float, ratio: float) -> float:
     """Climb a ladder of weights to its highest score, and refine that by a parabola."""
-    at, rung = functools.cache(lambda rung: score(near * ratio**rung)), 0
+    at, index = functools.cache(lambda index: score(near * ratio**index)), 0
     for step in (1, -1):
-        while at(rung + step) > at(rung) + 0.005:
-            rung += step
-    below, here, above = at(rung - 1), at(rung), at(rung + 1)
+        while at(index + step) > at(index) + 0.005:
+            index += step
+    below, here, above = at(index - 1), at(index), at(index + 1)
     if here <= max(below, above):
         return max(below, above)
     return here + (below - above) ** 2 / (8 * (2 * here - below - above))

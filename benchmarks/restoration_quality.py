@@ -54,12 +54,12 @@ def score(clean: np.ndarray, restored: np.ndarray) -> Score:
 
 def best(clean: np.ndarray, restore: Callable[[float], np.ndarray], guess: float) -> Score:
     """Climb from a guess, by factors of √2, to a setting whose neighbours have no higher PSNR."""
-    at = functools.cache(lambda rung: score(clean, restore(guess * 2 ** (rung / 2))))
-    rung = 0
+    at = functools.cache(lambda index: score(clean, restore(guess * 2 ** (index / 2))))
+    index = 0
     for step in (1, -1):
-        while at(rung + step)[0] > at(rung)[0]:
-            rung += step
-    return at(rung)
+        while at(index + step)[0] > at(index)[0]:
+            index += step
+    return at(index)
 
 
 def image_of(solution: lmbm_jax.Solution) -> np.ndarray:

@@ -196,7 +196,7 @@ def _with_constraints(
     )
 
 
-def dress(problem: Problem, frame: Frame, solution: Solution) -> Solution:
+def with_user_trees(problem: Problem, frame: Frame, solution: Solution) -> Solution:
     """Put x and aux into the user's own trees, which may hold leaves that `jit` cannot return."""
     history = solution.history
     if history is not None and not is_traced(history):

@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import ArrayLike, PyTree
 
 from lmbm_jax._api.per_device import per_device, unmarked
-from lmbm_jax._api.report import dress, report
+from lmbm_jax._api.report import report, with_user_trees
 from lmbm_jax._api.running import complete
 from lmbm_jax._api.solution import Solution
 from lmbm_jax._api.warm_start import warm_start_of
@@ -114,7 +114,9 @@ def solve(
     driver = Driver(_held_fixed(problem), in_place=True)
     start = _held_fixed((variables, warm_start_of(warm_start, problem, variables)))
     run = complete(driver, driver.begin(*start), frame, watcher)
-    return dress(problem, frame, report(problem, run, is_differentiable=is_traced(problem)))
+    return with_user_trees(
+        problem, frame, report(problem, run, is_differentiable=is_traced(problem))
+    )
 
 
 def _held_fixed(tree: Any) -> Any:

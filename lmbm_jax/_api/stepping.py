@@ -8,7 +8,7 @@ import equinox as eqx
 from jaxtyping import Array, ArrayLike, Bool, Float, Int32, PyTree
 
 from lmbm_jax._api.per_device import per_device
-from lmbm_jax._api.report import dress, iterate_value, report
+from lmbm_jax._api.report import iterate_value, report, with_user_trees
 from lmbm_jax._api.solution import Solution, status_of
 from lmbm_jax._api.warm_start import warm_start_of
 from lmbm_jax._driver.driver import Driver
@@ -61,7 +61,7 @@ class State(eqx.Module):
     @per_device
     def solution(self) -> Solution:
         """Return the best point so far, as `solve` would report it."""
-        return dress(self._problem, self._frame, report(self._problem, self._run))
+        return with_user_trees(self._problem, self._frame, report(self._problem, self._run))
 
 
 @per_device

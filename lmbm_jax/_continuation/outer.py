@@ -34,7 +34,7 @@ def is_final(traits: Traits, task: Task) -> bool:
 
 
 def polishes(traits: Traits, task: Task) -> bool:
-    return is_final(traits, task) and (traits.has_pins or task.box is not None)
+    return is_final(traits, task) and (traits.has_separable_kinks or task.box is not None)
 
 
 def searches(traits: Traits, task: Task) -> bool:

@@ -40,7 +40,7 @@ def polish(
 
     def attempt(carry: tuple[Best, Count, Flag]) -> tuple[Best, Count, Flag]:
         closeness = (1 / CLOSER) ** carry[1].astype(dtype)
-        x = f.pinned(best.x, closeness * radii)
+        x = f.on_kinks(best.x, closeness * radii)
         if task.box is not None:
             x = _on_bounds(task.box, x, 4 * closeness * share, own.parameters.reach / 100)
         value = f.outputs(x)[0]

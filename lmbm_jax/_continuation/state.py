@@ -26,7 +26,7 @@ class Smoothable(Protocol):
     def sites(self) -> int: ...
 
     @property
-    def has_pins(self) -> bool:
+    def has_separable_kinks(self) -> bool:
         """Return whether some variable has a kink of its own."""
         ...
 
@@ -80,7 +80,7 @@ class Smoothable(Protocol):
         """Return the product with the Hessian of f_μ."""
         ...
 
-    def pinned(self, x: Vector, radii: PerSite) -> Vector:
+    def on_kinks(self, x: Vector, radii: PerSite) -> Vector:
         """Return x with each variable on a kink of its own, if one is within its site's radius."""
         ...
 
@@ -90,7 +90,7 @@ class Traits(NamedTuple):
 
     has_kinks: bool  # that can be smoothed
     is_smoothable: bool  # whether it has no others
-    has_pins: bool
+    has_separable_kinks: bool
     # Whether f is not known to be convex, and is nonlinear in the result of some kink. Smoothing
     # such a kink, as in a ReLU network, changes the model and not just the accuracy of its fit.
     is_nested: bool = False

@@ -41,8 +41,8 @@ def of(traits: Traits, task: Task, state: State, own: Continuation, choice: Choi
     if states.has_watchdog(task, traits):
         # In a curved valley, a full Newton step goes uphill, and the next ones descend far
         # ahead (Chamberlain et al., 1982).
-        may_climb = (own.choice.monotone_steps == 0) & (own.choice.uphill_steps == 0)
-        watchdog = jnp.where(may_climb, CANCELLATION**2 * noise, jnp.inf)
+        may_rise = (own.choice.monotone_steps == 0) & (own.choice.uphill_steps == 0)
+        watchdog = jnp.where(may_rise, CANCELLATION**2 * noise, jnp.inf)
     left = states.budget(task, traits) - state.evaluations
     box = None if choice.is_full else task.box
     return Subproblem(choice, box, Tolerances(noise, slack, jnp.zeros_like(noise)), left, watchdog)

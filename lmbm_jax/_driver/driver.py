@@ -176,7 +176,7 @@ def stop(
     run = outer.stop(*constrained.present(objective, task, run), run, now & run.is_running, status)
     if run.penalty is None:
         return run
-    is_due = now & runs.standing(run).checks_penalty
+    is_due = now & runs.position(run).checks_penalty
     return when(is_due, lambda: constrained.check(kernels, objective, task, run), run)
 
 

@@ -17,7 +17,7 @@ from lmbm_jax._driver import compiling
 from lmbm_jax._driver.kernels import TRACED, HostKernels, Kernels
 from lmbm_jax._driver.outer import traits_of
 from lmbm_jax._driver.schedule import Action, Context, schedule
-from lmbm_jax._driver.state import Run, standing
+from lmbm_jax._driver.state import Run, position
 from lmbm_jax._linalg.branching import any_in_batch, when
 from lmbm_jax._linalg.vector import Flag
 from lmbm_jax._problem.objective import Objective
@@ -51,7 +51,7 @@ def _loop(actions: list[Action], run: Run, limit: Count) -> Run:
         if action.takes_steps:
             return action.apply(run, limit)
         # XLA would copy the pairs if they passed through a branch.
-        bare, is_due = run.with_pairs(None), action.is_due(standing(run), limit)
+        bare, is_due = run.with_pairs(None), action.is_due(position(run), limit)
         return when(is_due, lambda: action.apply(bare, limit), bare).with_pairs(run.pairs)
 
     def apply_all(run: Run) -> Run:
@@ -64,7 +64,7 @@ def _loop(actions: list[Action], run: Run, limit: Count) -> Run:
 
 def _goes_on(actions: list[Action], limit: Count) -> Callable[[Run], Flag]:
     def is_any_due(run: Run) -> Flag:
-        first, *others = (action.is_due(standing(run), limit) for action in actions)
+        first, *others = (action.is_due(position(run), limit) for action in actions)
         for other in others:
             first |= other
         return any_in_batch(first)
@@ -85,7 +85,7 @@ def on_host(context: Context, run: Run, limit: Any) -> Run:
     actions, bound = schedule(context, run, (LIMITED, NEWTON)), read(limit)
     with _compiling_ahead(context, run, limit):
         while True:
-            now = standing(run)
+            now = position(run)
             action = next((each for each in actions if each.is_due(now, bound)), None)
             if action is None:
                 return run

@@ -41,7 +41,7 @@ def traits_of(objective: Objective) -> Traits:
     return Traits(
         has_kinks,
         objective.is_smoothable,
-        objective.has_pins,
+        objective.has_separable_kinks,
         is_nested,
         has_kinks and objective.has_curved_kinks,
     )

@@ -12,7 +12,7 @@ from lmbm_jax._continuation.outer import is_final, polishes, searches
 from lmbm_jax._driver import constrained, outer
 from lmbm_jax._driver import steps as stepping
 from lmbm_jax._driver.kernels import TRACED, Kernels
-from lmbm_jax._driver.state import Run, Standing
+from lmbm_jax._driver.state import Position, Run
 from lmbm_jax._driver.steps import Steps
 from lmbm_jax._problem.objective import Objective
 from lmbm_jax._problem.structure import Structure
@@ -32,7 +32,7 @@ class Context(NamedTuple):
 
 
 class Action(NamedTuple):
-    is_due: Callable[[Standing, Any], Any]  # given the limit on evaluations
+    is_due: Callable[[Position, Any], Any]  # given the limit on evaluations
     apply: Callable[[Run, Any], Run]
     uses_pairs: bool = False
     takes_steps: bool = False  # It has its own loop, which does nothing unless the action is due.
@@ -72,7 +72,7 @@ def schedule(context: Context, run: Run, metrics: tuple[tuple[bool, bool], ...])
     return actions
 
 
-def _is_outer_iteration_due(now: Standing, limit: Any) -> Any:
+def _is_outer_iteration_due(now: Position, limit: Any) -> Any:
     is_initial = (now.phase <= Phase.PROBE) & (now.evaluations < limit)
     return is_initial | (now.phase == Phase.CONTINUATION)
 
@@ -103,7 +103,7 @@ def _in_phase(context: Context, phase: int, action: Callable[..., Run]) -> Actio
 def _steps(context: Context, is_smoothed: bool, has_quasi_newton: bool, has_newton: bool) -> Action:
     kernels, task, traits = context.kernels, context.task, outer.traits_of(context.objective)
 
-    def is_due(now: Standing, limit: Any) -> Any:
+    def is_due(now: Position, limit: Any) -> Any:
         return stepping.is_due(is_smoothed, has_quasi_newton, has_newton, task, now, limit)
 
     def apply(run: Run, limit: Any) -> Run:

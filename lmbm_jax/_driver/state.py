@@ -132,7 +132,7 @@ class Counts(NamedTuple):
         return self.status is Status.RUNNING
 
 
-class Standing(NamedTuple):
+class Position(NamedTuple):
     """All that decides which action is next, as arrays or as Python's numbers."""
 
     phase: Any  # It is `END` once a penalty method has ended.
@@ -141,7 +141,7 @@ class Standing(NamedTuple):
     checks_penalty: Any  # whether a check of the penalty is due
 
 
-def standing(run: Run) -> Standing:
+def position(run: Run) -> Position:
     """Return what decides the next action. Outside a trace, this takes no work on the device."""
     parts = run.state.phase, run.state.metrics.is_newton, run.state.evaluations, run.penalty
     numbers: Any = jnp if is_traced(parts) else np
@@ -150,12 +150,12 @@ def standing(run: Run) -> Standing:
     phase, evaluations = convert(state.phase), convert(state.evaluations)
     is_newton = convert(state.metrics.is_newton)
     if penalty is None:
-        return Standing(phase, is_newton, evaluations, np.False_)
+        return Position(phase, is_newton, evaluations, np.False_)
     is_running = convert(penalty.status) == Status.RUNNING.value
     is_stepping = (phase == Phase.SMOOTHED_STEPS) | (phase == Phase.EXACT_STEPS)
     checks = (phase == Phase.END) | (is_stepping & (evaluations >= convert(penalty.next_check)))
     phase = numbers.where(is_running, phase, Phase.END)
-    return Standing(
+    return Position(
         phase, is_newton, evaluations + convert(penalty.evaluations), is_running & checks
     )
 

@@ -16,7 +16,7 @@ from lmbm_jax._continuation import subproblem as smoothed
 from lmbm_jax._continuation.state import NewtonStep, PerSite, Smoothing, Traits
 from lmbm_jax._driver import history as histories
 from lmbm_jax._driver.kernels import Kernels
-from lmbm_jax._driver.state import Run, Standing, standing
+from lmbm_jax._driver.state import Position, Run, position
 from lmbm_jax._linalg import vector
 from lmbm_jax._linalg.branching import (
     any_in_batch,
@@ -57,7 +57,7 @@ def is_due(
     has_quasi_newton: bool,
     has_newton: bool,
     task: Task,
-    now: Standing,
+    now: Position,
     limit: Any,
 ) -> Any:
     """Return whether steps are next, on this objective and with one of these metrics."""
@@ -91,7 +91,7 @@ def take(
 
     def can_step(run: Run) -> Flag:
         metrics = steps.has_quasi_newton, steps.preconditioner is not None
-        return is_due(steps.is_smoothed, *metrics, task, standing(run), limit)
+        return is_due(steps.is_smoothed, *metrics, task, position(run), limit)
 
     def step(old: Run) -> Run:
         run = _step(kernels, steps, objective, task, old, can_step(old))
@@ -101,7 +101,7 @@ def take(
         return bare.with_pairs(run.pairs)
 
     def goes_on(run: Run) -> Flag:
-        now = standing(run)
+        now = position(run)
         # A Newton step may cost as much for one element as for all, so it must not come more often.
         is_costly = any_in_batch((now.phase < Phase.END) & now.is_newton)
         waits = (now.phase == Phase.CONTINUATION) | (now.phase == Phase.RESTART)

@@ -11,7 +11,7 @@ from jax import lax
 from jax.extend import core
 from jaxtyping import Array, Float
 
-from lmbm_jax._jaxpr import curved, pins, summands
+from lmbm_jax._jaxpr import curved, separable, summands
 from lmbm_jax._jaxpr.coupling import Coupling
 from lmbm_jax._jaxpr.equations import Listing, varying_axes
 from lmbm_jax._jaxpr.facts import VARIABLE, analyze
@@ -205,8 +205,8 @@ class Program:
         return shares._replace(weight=weight, off_kinks=off_kinks)
 
     @functools.cached_property
-    def pins(self) -> "list[pins.Pin]":
-        return [] if self._reading is None else pins.find(*self._reading)
+    def separable_kinks(self) -> "list[separable.SeparableKink]":
+        return [] if self._reading is None else separable.find(*self._reading)
 
     @functools.cached_property
     def summands(self) -> "summands.Summands | None":
@@ -252,9 +252,11 @@ class Program:
     def pin_distances(
         self, x: Sequence[Any], data: Sequence[Any], radii: Float[Array, " sites"]
     ) -> Array:
-        """Return the sum of squared distances from the pins within `radii`. There must be pins."""
+        """Return the sum of squared distances from the separable kinks within `radii`."""
         assert self._reading is not None
-        return pins.squared_distances(*self._reading, self.pins, self.arrange(x, data), radii)
+        return separable.squared_distances(
+            *self._reading, self.separable_kinks, self.arrange(x, data), radii
+        )
 
     def _run(self, x: Sequence[Any], data: Sequence[Any], **mode: Any) -> tuple[list[Any], Spreads]:
         if self._reading is None:

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from lmbm_jax._jaxpr import pins
+from lmbm_jax._jaxpr import separable
 from lmbm_jax._jaxpr.convexity import CONVEX, Convexity, linear_inputs, operation
 from lmbm_jax._jaxpr.graph import Graph, Node
 from lmbm_jax._jaxpr.interpreter import Interpreter
@@ -29,7 +29,7 @@ class Summands:
 
     Attributes:
         squares: the summands that are sums of squares, each of an affine function of one variable.
-        norms: the summands that are roots of such sums, or magnitudes, with their pins.
+        norms: the summands that are roots of such sums, or magnitudes, with their separable kinks.
     """
 
     def __init__(
@@ -44,9 +44,11 @@ class Summands:
         convex = [node for node, curvature in curvatures.items() if curvature == CONVEX]
         self._quadratic = [node for node in convex if node not in plan.sites and is_quadratic(node)]
         self._logistic = list(filter(_is_softplus, convex))
-        is_squares = pins.tests(plan)[1]
+        is_squares = separable.tests(plan)[1]
         self.squares = list(filter(is_squares, convex))
-        by_site = {pin.site: pin for pin in pins.find(graph, plan) if pin.kind != "difference"}
+        by_site = {
+            kink.site: kink for kink in separable.find(graph, plan) if kink.kind != "difference"
+        }
         self.norms = {n: by_site[plan.sites[n]] for n in convex if plan.sites.get(n) in by_site}
 
     def weights(self, inputs: Sequence[Any], variables: slice) -> Weights:
@@ -82,9 +84,9 @@ class Summands:
     def squared_norms(self, inputs: Sequence[Any], weights: Weights) -> list[Array]:
         """Return the square of each weighted entry of `norms`, as a quadratic function of x."""
         squares = []
-        for node, pin in self.norms.items():
-            sides = list(map(jnp.asarray, self._values(pin.operands, inputs)))
-            square = pins.squared_distance(pin.kind, sides)
+        for node, kink in self.norms.items():
+            sides = list(map(jnp.asarray, self._values(kink.operands, inputs)))
+            square = separable.squared_distance(kink.kind, sides)
             squares.append(_weighted(weights.of[node] ** 2, square.astype(node.dtype)))
         return squares
 

@@ -90,8 +90,8 @@ def of_sizes(old: Diagonal, sizes: Vector) -> Diagonal:
     new = of_entries(old, shares, shares, old.scale)
     # Totals of 0 would stand for H = I. The least positive ones yield to the first pair as well.
     least = jnp.finfo(old.scale.dtype).tiny
-    totals = (jnp.maximum(total, least) for total in (old.step_total, old.change_total))
-    return Diagonal(new.steps, new.changes, *totals, new.scale, new.is_invariant)
+    steps, changes = (jnp.maximum(total, least) for total in (old.step_total, old.change_total))
+    return replace(new, step_total=steps, change_total=changes)
 
 
 def update(

@@ -26,7 +26,7 @@ REFINEMENTS, ITERATIONS = 40, 1000
 # The share of the decrement that may be left unsolved.
 FORCING = 1e-2
 # The factor by which a diagonal may understate what is left.
-DIAGONAL_BLINDNESS = 1e3
+DIAGONAL_SAFETY = 1e3
 # It does so by far more if one sharp kink couples all variables. So many iterations look for that.
 DELAY = 4
 # Damping up to this multiple of ε is for rounding. More shows that the Hessian is indefinite.
@@ -101,8 +101,8 @@ def solve(hessian: Operator, preconditioner: Preconditioner, system: System) -> 
 
     def is_enough(left: Scalar, energy: Scalar) -> Flag:
         if not is_factored:  # Only a decrement that ends a subproblem has to be certain.
-            blindness = jnp.where(energy > 2 * system.wanted, 1, DIAGONAL_BLINDNESS)
-            return blindness * left <= system.forcing * jnp.maximum(energy, system.wanted)
+            safety = jnp.where(energy > 2 * system.wanted, 1, DIAGONAL_SAFETY)
+            return safety * left <= system.forcing * jnp.maximum(energy, system.wanted)
         return left / epsilon**0.5 <= FORCING * jnp.maximum(energy, system.wanted)
 
     right = each(lambda s, g: -s * g, scaling, gradient)

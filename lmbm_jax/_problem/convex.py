@@ -84,7 +84,7 @@ class Convex:
         theta = 1 / jnp.sqrt(jnp.maximum(longest / 2, 1))
         is_covered = ~vector.total(lambda p, h: jnp.any((p != 0) & ~(h > 0)), rest, curvature)
 
-        sites = jnp.array([pin.site for pin in self._summands.norms.values()], jnp.int32)
+        sites = jnp.array([kink.site for kink in self._summands.norms.values()], jnp.int32)
         ceiling = self._total(norms, leaves).astype(dtype) + gaps.at[sites].set(0).sum()
         spared = self._summands.spared(self._inputs(leaves), self._weights, 1 - theta)
         error = theta * (ceiling + dot(v, slope))

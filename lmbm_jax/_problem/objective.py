@@ -72,8 +72,8 @@ class Objective(eqx.Module):
         return False
 
     @property
-    def has_pins(self) -> bool:
-        return bool(self.program.pins)
+    def has_separable_kinks(self) -> bool:
+        return bool(self.program.separable_kinks)
 
     @property
     def has_curved_kinks(self) -> bool:
@@ -150,12 +150,12 @@ class Objective(eqx.Module):
             return each(jnp.zeros_like, x)
         return Convex(self.program, self.layout, self.data, x).modulus()
 
-    def pinned(self, x: Vector, radii: PerSite) -> Vector:
+    def on_kinks(self, x: Vector, radii: PerSite) -> Vector:
         """Move the variables within `radii` of their own kinks onto them, for polishing.
 
         This takes one Newton step on the squared distances, whose Hessian is diagonal.
         """
-        if not self.has_pins:
+        if not self.has_separable_kinks:
             return x
         distances = partial(self.program.pin_distances, data=self.data, radii=self.for_sites(radii))
 

@@ -45,7 +45,7 @@ class Opaque:
     is_valid: Any = ()
     terms: Terms | None = None
 
-    sites, is_smoothable, has_pins = 0, False, False
+    sites, is_smoothable, has_separable_kinks = 0, False, False
 
     @staticmethod
     def of(

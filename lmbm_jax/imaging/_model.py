@@ -77,19 +77,19 @@ class Model(Hinted):
         whole = self.keep_known(image)
         misfit = FIDELITIES[self.fidelity](self.predict(whole), self.observed, mask=self.missing)
         penalty = self._factor * self.roughness(whole)
-        return misfit.astype(self.weight.dtype) + penalty + self.tether(image)
+        return misfit.astype(self.weight.dtype) + penalty + self.known_pixel_penalty(image)
 
     def regularized(self, x0: Array) -> Callable[[Array], Float[Array, ""]] | None:
         if not self.has_loose_pixels:
             return None
         factor = self.tikhonov_factor(x0)
-        return lambda u: self(u) + factor * self.stretching(u)
+        return lambda u: self(u) + factor * self.dirichlet_energy(u)
 
     def tikhonov_factor(self, x0: Array) -> Float[Array, ""]:
         return self._factor * _ties.strength(self.roughness, x0, self.channel_axis)
 
-    def stretching(self, image: Array) -> Float[Array, ""]:
-        return _ties.stretching(self.keep_known(image), self.channel_axis)
+    def dirichlet_energy(self, image: Array) -> Float[Array, ""]:
+        return _ties.dirichlet_energy(self.keep_known(image), self.channel_axis)
 
     @property
     def is_inpainting(self) -> bool:
@@ -131,7 +131,7 @@ class Model(Hinted):
         """Put back the known pixels when inpainting with weight 0."""
         return jnp.where(self._is_kept, self.observed, image) if self.is_inpainting else image
 
-    def tether(self, image: Array) -> Float[Array, ""] | float:
+    def known_pixel_penalty(self, image: Array) -> Float[Array, ""] | float:
         """Return a quadratic term that fixes the variables which `keep_known` ignores.
 
         It is 0 unless bounds have moved them. Without it the minimizer would not be unique, and its
@@ -168,7 +168,7 @@ class WithField(Hinted):
         """
         factor = self.model.tikhonov_factor(x0[0])
         return lambda pair: (
-            self(pair) + factor * (self.model.stretching(pair[0]) + jnp.sum(squared(pair[1])))
+            self(pair) + factor * (self.model.dirichlet_energy(pair[0]) + jnp.sum(squared(pair[1])))
         )
 
 
@@ -231,7 +231,7 @@ def minimize(model: Model, start: Array, solve_options: dict[str, Any]) -> Solut
         solution = _solve(model, start, settings)
     image, fun = model.keep_known(solution.x), solution.fun
     if settings.get("bounds") is not None:
-        fun -= model.tether(solution.x)
+        fun -= model.known_pixel_penalty(solution.x)
     return replace(solution, x=image, fun=fun)
 
 

@@ -18,15 +18,15 @@ from lmbm_jax.imaging._operators import difference, squared
 def strength(
     roughness: Callable[[Array], Array], start: Array, channel_axis: int | None
 ) -> Float[Array, ""]:
-    """Return the factor of `stretching`, beside a prior of weight 1."""
+    """Return the factor of `dirichlet_energy`, beside a prior of weight 1."""
     # The weakest that the linear solve of a derivative can still tell from nothing.
     share = 1e-3 if jnp.finfo(start.dtype).bits == 32 else 1e-4
-    energy = stretching(start, channel_axis)
+    energy = dirichlet_energy(start, channel_axis)
     ratio = jnp.abs(roughness(start)) / jnp.where(energy > 0, energy, 1)
     return jax.lax.stop_gradient(share * ratio)
 
 
-def stretching(image: Array, channel_axis: int | None) -> Float[Array, ""]:
+def dirichlet_energy(image: Array, channel_axis: int | None) -> Float[Array, ""]:
     """Return the Dirichlet energy Σ ‖∇u‖₂²."""
     channels = () if channel_axis is None else (channel_axis % image.ndim,)
     axes = (axis for axis in range(image.ndim) if axis not in channels)

@@ -26,7 +26,7 @@ from lmbm_jax.imaging._operators import squared
 from lmbm_jax.imaging._splits import Split
 
 # The grid has this many weights above and below the first guess.
-RUNGS = 8
+GRID_RADIUS = 8
 # The error of a picture settles long before its objective does.
 TRIAL_TOL = 1e-2
 # Cross-validation uses enough folds to score so many entries. With fewer, chance decides.
@@ -63,7 +63,7 @@ def best_weight(
     first = start(trial)
     # A function of the user's may read values that have changed, so it is traced at every call.
     is_pure = axes is not None and getattr(model.prior, "__module__", None) == _priors.__name__
-    guess, ratio = (_compiled_ladder if is_pure else _ladder)(model, split, first, axes is not None)
+    guess, ratio = (_compiled_grid if is_pure else _grid)(model, split, first, axes is not None)
     options = solve_options | {"tol": TRIAL_TOL, "callback": None}
 
     def solved(trial: Model, last: Solution | None = None) -> Solution:
@@ -82,8 +82,8 @@ def best_weight(
         solution = solved(replace(trial, missing=held_out | ~known))
         return jnp.mean(squares(solution, held_out) ** 0.25)
 
-    def risk(height: Array, last: Solution | None) -> tuple[Array, Solution | None]:
-        weighted = replace(trial, weight=guess * ratio ** height.astype(guess.dtype))
+    def risk(power: Array, last: Solution | None) -> tuple[Array, Solution | None]:
+        weighted = replace(trial, weight=guess * ratio ** power.astype(guess.dtype))
         if axes is not None:
             # Under "l1" a small change of weight moves whole regions, so a cold start is cheaper.
             solution = solved(weighted, None if model.fidelity == "l1" else last)
@@ -126,7 +126,7 @@ def _split(model: Model, axes: tuple[int, ...] | None) -> Split:
     return jax.pure_callback(on_host, shapes, observed, missing, psf, vmap_method="sequential")
 
 
-def _ladder(model: Model, split: Split, start: Array, is_picture: bool) -> tuple[Array, float]:
+def _grid(model: Model, split: Split, start: Array, is_picture: bool) -> tuple[Array, float]:
     """Return a first guess at the weight, and the ratio of neighbouring weights on the grid.
 
     They decide the cost, not the result. At a good weight, the gradient of the weighted prior is
@@ -153,7 +153,7 @@ def _ladder(model: Model, split: Split, start: Array, is_picture: bool) -> tuple
     return _held_fixed(1.4 * pull / jnp.where(slope > 0, slope, 1)).astype(dtype), ratio
 
 
-_compiled_ladder = eqx.filter_jit(_ladder)
+_compiled_grid = eqx.filter_jit(_grid)
 
 
 def _white(like: Array) -> Array:
@@ -165,17 +165,17 @@ def _lowest(risk: Risk, like: Array) -> Array:
 
     The search moves until both neighbours are no better, so each trial is next to the best so far.
     """
-    climb = functools.partial(_climb, risk)
-    state = jnp.full(2 * RUNGS + 1, jnp.nan, like.dtype), jnp.int32(RUNGS), jnp.int32(RUNGS)
-    state = *state, None
+    advance = functools.partial(_search_step, risk)
+    centre = jnp.int32(GRID_RADIUS)
+    state = jnp.full(2 * GRID_RADIUS + 1, jnp.nan, like.dtype), centre, centre, None
     # Outside a transformation, a loop in Python lets every solve share one compiled program.
     while is_concrete(like) and is_concrete(state[2]) and state[2] >= 0:
-        state = climb(state)
+        state = advance(state)
     if not (is_concrete(like) and is_concrete(state[2])):
         if state[3] is None:  # A solution of zeros has the right form, and makes a run a cold one.
-            blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(climb, state)[3])
+            blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(advance, state)[3])
             state = state[0], state[1], state[2], blank
-        state = jax.lax.while_loop(lambda state: state[2] >= 0, climb, state)
+        state = jax.lax.while_loop(lambda state: state[2] >= 0, advance, state)
     return _vertex(*state[:2])
 
 
@@ -183,19 +183,19 @@ def _lowest(risk: Risk, like: Array) -> Array:
 _State = tuple[Array, Array, Array, PyTree]
 
 
-def _climb(risk: Risk, state: _State) -> _State:
-    return _record(state, *risk(state[2] - RUNGS, state[3]))
+def _search_step(risk: Risk, state: _State) -> _State:
+    return _record(state, *risk(state[2] - GRID_RADIUS, state[3]))
 
 
 @jax.jit
 def _record(state: _State, risk: Array, trial: PyTree) -> _State:
-    risks, best, rung, kept = state
-    risks = risks.at[rung].set(jnp.where(jnp.isnan(risk), math.inf, risk))
-    best = jnp.where(risks[rung] < risks[best], rung, best)
-    kept = trial if kept is None else choose(best == rung, trial, kept)
-    below, above = jnp.maximum(best - 1, 0), jnp.minimum(best + 1, 2 * RUNGS)
-    rung = jnp.where(jnp.isnan(risks[below]), below, jnp.where(jnp.isnan(risks[above]), above, -1))
-    return risks, best, rung, kept
+    risks, best, index, kept = state
+    risks = risks.at[index].set(jnp.where(jnp.isnan(risk), math.inf, risk))
+    best = jnp.where(risks[index] < risks[best], index, best)
+    kept = trial if kept is None else choose(best == index, trial, kept)
+    below, above = jnp.maximum(best - 1, 0), jnp.minimum(best + 1, 2 * GRID_RADIUS)
+    index = jnp.where(jnp.isnan(risks[below]), below, jnp.where(jnp.isnan(risks[above]), above, -1))
+    return risks, best, index, kept
 
 
 @jax.jit
@@ -206,4 +206,4 @@ def _vertex(risks: Array, best: Array) -> Array:
     bend = below - 2 * here + above
     is_bowl = jnp.isfinite(bend) & (bend > 0)
     shift = jnp.where(is_bowl, below - above, 0) / jnp.where(is_bowl, 2 * bend, 1)
-    return (best - RUNGS).astype(risks.dtype) + shift
+    return (best - GRID_RADIUS).astype(risks.dtype) + shift

@@ -27,7 +27,7 @@ from tests.lmbm import handmade
 from tests.lmbm.handmade import changed, state_of
 
 KINKED, SMOOTH = Traits(True, True, False), Traits(False, True, False)
-PINNED, HIDDEN = Traits(True, True, True), Traits(True, False, False)
+SEPARABLE, HIDDEN = Traits(True, True, True), Traits(True, False, False)
 NEWTON = {"metrics__is_newton": True}
 NEEDS_NEWTON = NEWTON | {"own__needs_newton": True}
 STAGNANT = {"stall__share": 1}
@@ -397,7 +397,7 @@ def decided(gap, decrement, traits=KINKED, task=AUTO, **changes):
     [
         (KINKED, {}, Phase.SEARCH, Status.RUNNING),
         (KINKED, VERIFIED, Phase.END, Status.CONVERGED),
-        (PINNED, VERIFIED, Phase.POLISHING, Status.CONVERGED),
+        (SEPARABLE, VERIFIED, Phase.POLISHING, Status.CONVERGED),
         (HIDDEN, {}, Phase.EXACT_STEPS, Status.RUNNING),
         (KINKED, NEWTON, Phase.SMOOTHED_STEPS, Status.RUNNING),
         (KINKED, {**NEWTON, **VERIFIED, "own__estimate__passes": 1}, Phase.END, Status.CONVERGED),

@@ -93,7 +93,7 @@ def test_the_folds_of_a_measurement_share_its_known_entries_evenly():
     np.testing.assert_array_equal(np.bincount(folds[~missing]), [10] * 10)
 
 
-@pytest.mark.parametrize(("centre", "found"), [(0.3, 0.3), (-4.6, -4.6), (20, _weight.RUNGS)])
+@pytest.mark.parametrize(("centre", "found"), [(0.3, 0.3), (-4.6, -4.6), (20, _weight.GRID_RADIUS)])
 def test_the_search_finds_the_bottom_of_a_bowl_eagerly_and_traced(centre, found):
     def lowest(centre):
         def risk(height, best):

@@ -1,6 +1,6 @@
 """Polishing moves variables onto the kinks of single variables or groups, as in an ℓ1 term.
 
-A `Pin` describes one site with such kinks.
+A `SeparableKink` describes one site with such kinks.
 """
 
 import functools
@@ -27,7 +27,7 @@ _PASSING = (tables.REARRANGING - {"dynamic_update_slice"}) | {
 _SUMS = _PASSING | {"add", "add_any", "reduce_sum", "scatter-add", "scatter_add"}
 
 
-class Pin(NamedTuple):
+class SeparableKink(NamedTuple):
     site: int
     operands: tuple[Node, ...]
     kind: str  # how the squared distance from the kink follows from the operands
@@ -79,31 +79,35 @@ def tests(plan: Plan) -> tuple[Callable[[Node], bool], Callable[[Node], bool]]:
     return is_single, is_squares
 
 
-def find(graph: Graph, plan: Plan) -> list[Pin]:
+def find(graph: Graph, plan: Plan) -> list[SeparableKink]:
     """Return the sites outside loops whose squared distance is a sum of separate squares."""
-    (is_single, is_squares), pins = tests(plan), []
+    (is_single, is_squares), kinks = tests(plan), []
     for node, site in plan.sites.items():
         rule = plan.rules[node]
         varying = [each for each in rule.operands if each.facts.varies]
         if node.graph is not graph:
             continue
         if rule.smooth in (smoothing.absolute, smoothing.hypot) and all(map(is_single, varying)):
-            pins.append(Pin(site, rule.operands, "sides"))
+            kinks.append(SeparableKink(site, rule.operands, "sides"))
         elif rule.distance is jnp.subtract and len(varying) == 1 and is_single(varying[0]):
-            pins.append(Pin(site, rule.operands, "difference"))
+            kinks.append(SeparableKink(site, rule.operands, "difference"))
         elif rule.smooth in (smoothing.root, smoothing.shifted_root) and is_squares(varying[0]):
-            pins.append(Pin(site, rule.operands, "square"))
-    return pins
+            kinks.append(SeparableKink(site, rule.operands, "square"))
+    return kinks
 
 
 def squared_distances(
-    graph: Graph, plan: Plan, pins: Sequence[Pin], inputs: list[Any], radii: Float[Array, " sites"]
+    graph: Graph,
+    plan: Plan,
+    kinks: Sequence[SeparableKink],
+    inputs: list[Any],
+    radii: Float[Array, " sites"],
 ) -> Array:
-    """Return Σ distance² over the pins within their site's radius. Its Hessian is diagonal."""
-    part = graph.up_to([each for pin in pins for each in pin.operands])
+    """Return Σ distance² over the kinks within their site's radius. Its Hessian is diagonal."""
+    part = graph.up_to([each for kink in kinks for each in kink.operands])
     values = iter(Interpreter(plan).run(part, *inputs)[0])
     total = jnp.zeros((), radii.dtype)
-    for site, operands, kind in pins:
+    for site, operands, kind in kinks:
         sides = [jnp.asarray(next(values)) for _ in operands]
         square = squared_distance(kind, sides).astype(radii.dtype)
         total += jnp.sum(jnp.where(lax.stop_gradient(square) <= radii[site] ** 2, square, 0))
@@ -111,7 +115,7 @@ def squared_distances(
 
 
 def squared_distance(kind: str, sides: list[Array]) -> Array:
-    """Return the squared distance of each entry of a pin from its kink, given its operands."""
+    """Return the squared distance of each entry of a site from its kink, given its operands."""
     if kind == "difference":
         sides = [sides[0] - sides[1]]
     sides = [jnp.where(jnp.isfinite(side), side, 1 / jnp.finfo(side.dtype).eps) for side in sides]
