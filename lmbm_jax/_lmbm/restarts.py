@@ -14,6 +14,7 @@ from dataclasses import replace
 
 import equinox as eqx
 import jax.numpy as jnp
+from jaxtyping import Array
 
 from lmbm_jax._bounds import box as boxes
 from lmbm_jax._bounds import interior, penalty
@@ -152,17 +153,26 @@ def _residual(task: Task, state: State, own: Restarts) -> Scalar:
 def _variable_sizes(state: State, own: Restarts) -> Vector:
     """Return the size of each variable, now or at the start.
 
-    A variable may be small only because it has yet to move. So no size is below the mean of all
-    sizes, taken in the units that H has learned. Such variables would pull a geometric mean down.
+    A variable may be small only because it has yet to move. So no size is below the geometric mean
+    of all sizes, taken in the units that H has learned. Variables that start at 0 pull that mean
+    down until they move, so theirs is the arithmetic one.
     """
     assert state.metrics.limited is not None and own.start is not None
     bundle, units = state.bundle, each(jnp.sqrt, state.metrics.limited.start.invariant_entries())
     sizes = each(lambda x, start: jnp.maximum(jnp.abs(x), start), state.x, own.start)
-    mean = vector.sums(each(jnp.divide, sizes, units))[0] / vector.size(sizes)
+    ratios = each(jnp.divide, sizes, units)
+    logs = each(lambda size: jnp.log(jnp.where(size > 0, size, 1)), ratios)
+    total, total_log, count = vector.sums(ratios, logs, each(jnp.sign, sizes))
     # At a kink that lies at 0, x has no size. The distance over which f varies takes its place.
     least = ratio(state.sizes.variation, dot(units, each(jnp.abs, bundle.subgradient)))
-    mean = jnp.maximum(mean, jnp.where((bundle.null_steps > 0) | (mean == 0), least, 0))
-    return each(lambda size, unit: jnp.maximum(size, mean * unit), sizes, units)
+    least = jnp.where((bundle.null_steps > 0) | (count == 0), least, 0)
+    geometric = jnp.where(count > 0, jnp.exp(ratio(total_log, count)), 0)
+
+    def floored(size: Array, unit: Array, start: Array) -> Array:
+        mean = jnp.where(start > 0, geometric, ratio(total, count))
+        return jnp.maximum(size, jnp.maximum(mean, least) * unit)
+
+    return each(floored, sizes, units, own.start)
 
 
 def _is_stationary(task: Task, state: State, own: Restarts) -> Flag:

@@ -261,15 +261,16 @@ def test_lemma_3_and_theta(name):
 
 @pytest.mark.parametrize("name", UNBOUNDED)
 def test_q_is_the_aggregate_times_the_size_of_x_plus_the_locality(name):
-    """Eq. (8), with no size below the geometric mean in the learned units of the variables."""
+    """Eq. (8), with no size below the mean in the learned units of the variables."""
     for step in searches(name):
         state, start = step.after, step.after.metrics.limited.start
         root = np.sqrt(textbook.diagonal(start.steps[0], start.changes[0], is_invariant=True))
         sizes = np.maximum(np.abs(state.x[0]), step.restarts.start[0])
-        mean = np.exp(np.log((sizes / root)[sizes > 0]).mean())
+        ratios = (sizes / root)[sizes > 0]
+        mean = np.where(step.restarts.start[0] > 0, np.exp(np.log(ratios).mean()), ratios.mean())
         if step.kind == Kind.NULL:
             slope = root @ np.abs(state.bundle.subgradient[0])
-            mean = max(mean, step.decided.sizes.variation / slope)
+            mean = np.maximum(mean, step.decided.sizes.variation / slope)
         expected = np.abs(state.bundle.aggregate[0]) @ np.maximum(sizes, mean * root)
         expected += state.bundle.locality
         assert step.stationarity == pytest.approx(expected, rel=1e-5)
