@@ -170,7 +170,7 @@ def test_the_constant_and_the_smooth_part():
 @pytest.mark.parametrize(
     ("square", "modulus"),
     [
-        (lambda z: jnp.abs((1 - 1j) * z - 2) ** 2, [4, 4]),
+        (lambda z: jnp.abs((1 - 1j) * z - (2 + 1j)) ** 2, [4, 4]),
         (lambda z: (3 * z.real - 1) ** 2 + (z.conj() - 1j).imag ** 2, [18, 2]),
         (lambda z: ((1 - 1j) * z).real ** 2, [0, 0]),  # It is constant along Re z = −Im z.
         (lambda z: (z / (1 - 1j)).imag ** 2, [0, 0]),
