@@ -35,6 +35,7 @@ def per_device(function: Callable[Arguments, Result]) -> Callable[Arguments, Res
     def wrapped(*positional: Arguments.args, **named: Arguments.kwargs) -> Result:
         if not _is_checked():
             return function(*positional, **named)
+        _require_nesting()
         (inputs, given), skeletons = split((positional, named), _is_tracer), []
 
         def run(*inputs: Array) -> list[Array]:
@@ -73,6 +74,16 @@ def unmarked(tree: Tree) -> Tree:
 def _is_checked() -> bool:
     manual = jax.sharding.get_abstract_mesh().manual_axes
     return bool(manual and _varying(lax.axis_index(manual[0])))
+
+
+def _require_nesting() -> None:
+    try:
+        jax.eval_shape(_nested(lambda: None, False))
+    except ValueError as error:
+        raise NotImplementedError(
+            f"JAX {jax.__version__} cannot nest `shard_map` over the same axes, which the solver "
+            "needs for values that vary over them. Pass `check_vma=False` to your `shard_map`."
+        ) from error
 
 
 def _nested(function: Callable[..., Any], is_checked: bool) -> Callable[..., Any]:

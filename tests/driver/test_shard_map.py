@@ -78,3 +78,13 @@ def test_each_device_takes_updates_of_its_own():
         return jax.lax.fori_loop(0, 10, update, (0 * centres, solver.init(0 * centres)))[0]
 
     assert_allclose(jax.jit(spread(fit, ROWS, ROWS))(CENTRES), CENTRES, atol=1e-3)
+
+
+def test_a_jax_that_cannot_nest_shard_map_names_the_way_out(monkeypatch):
+    def refuse(*_, **__):
+        raise ValueError("all mesh axes are already manual")
+
+    fit = spread(lambda rows: solve(lambda x: jnp.abs(x - rows).sum(), rows).x, ROWS, ROWS)
+    monkeypatch.setattr(jax, "shard_map", refuse)
+    with pytest.raises(NotImplementedError, match="check_vma=False"):
+        jax.jit(fit)(CENTRES)
