@@ -35,7 +35,8 @@ def per_device(function: Callable[Arguments, Result]) -> Callable[Arguments, Res
     def wrapped(*positional: Arguments.args, **named: Arguments.kwargs) -> Result:
         if not _is_checked():
             return function(*positional, **named)
-        _require_nesting()
+        if not _can_nest():
+            return _as_typed(lambda: function(*positional, **named))
         (inputs, given), skeletons = split((positional, named), _is_tracer), []
 
         def run(*inputs: Array) -> list[Array]:
@@ -76,10 +77,21 @@ def _is_checked() -> bool:
     return bool(manual and _varying(lax.axis_index(manual[0])))
 
 
-def _require_nesting() -> None:
+def _can_nest() -> bool:
     try:
         jax.eval_shape(_nested(lambda: None, False))
-    except ValueError as error:
+    except ValueError:
+        return False
+    return True
+
+
+def _as_typed(call: Callable[[], Result]) -> Result:
+    """Make the call under the check of types, which passes if the devices share one problem."""
+    try:
+        return call()
+    except TypeError as error:
+        if "{V:" not in str(error):  # JAX prints the type of a varying value so.
+            raise
         raise NotImplementedError(
             f"JAX {jax.__version__} cannot nest `shard_map` over the same axes, which the solver "
             "needs for values that vary over them. Pass `check_vma=False` to your `shard_map`."
