@@ -10,11 +10,12 @@ import functools
 from collections.abc import Callable, Hashable
 from typing import Any, ParamSpec, TypeVar
 
-import equinox as eqx
 import jax
 import jax.core
 from jax import lax
-from jax.sharding import PartitionSpec
+from jax.extend.core import JaxprEqn, Primitive
+from jax.interpreters import ad, batching, mlir
+from jax.sharding import AxisType, PartitionSpec
 from jaxtyping import Array
 
 from lmbm_jax._jaxpr.equations import Listing, unpack, varying_axes, walk
@@ -35,8 +36,6 @@ def per_device(function: Callable[Arguments, Result]) -> Callable[Arguments, Res
     def wrapped(*positional: Arguments.args, **named: Arguments.kwargs) -> Result:
         if not _is_checked():
             return function(*positional, **named)
-        if not _can_nest():
-            return _as_typed(lambda: function(*positional, **named))
         (inputs, given), skeletons = split((positional, named), _is_tracer), []
 
         def run(*inputs: Array) -> list[Array]:
@@ -46,17 +45,16 @@ def per_device(function: Callable[Arguments, Result]) -> Callable[Arguments, Res
             skeletons.append(skeleton)
             return outputs
 
-        jaxpr = jax.make_jaxpr(_nested(run, False))(*inputs)
-        names = {equation.primitive.name for equation in walk(jaxpr)}
-        if any(name.startswith(_COLLECTIVES) for name in names):
+        jaxpr = jax.make_jaxpr(_unchecked(run))(*inputs)
+        equations = list(walk(jaxpr))
+        if any(each.primitive.name.startswith(_COLLECTIVES) for each in equations):
             # The devices share one problem, and the derivative of a collective needs the types.
             return function(*positional, **named)
         inputs = [*unpack(jaxpr)[1], *inputs]
-        manual = jax.sharding.get_abstract_mesh().manual_axes
-        axes = frozenset(manual if "axis_index" in names else ()).union(*map(_varying, inputs))
+        axes = _indexed_axes(equations).union(*map(_varying, inputs))
         entered = [_enter(axes, a) if _is_tracer(a) else a for a in inputs]
         outputs = jax.jit(Listing(jaxpr).__call__)(*entered)
-        return skeletons[0].fill([_leave(axes, each) for each in outputs])
+        return skeletons[0].fill([_retyped(each, axes) for each in outputs])
 
     return wrapped
 
@@ -65,47 +63,55 @@ def unmarked(tree: Tree) -> Tree:
     """Drop the varying axes from the types of outside values, if `check_vma` is off."""
 
     def drop(leaf: Any) -> Any:
-        if not _is_tracer(leaf) or not (axes := _varying(leaf)) or _is_checked():
-            return leaf
-        return _with_transpose(_plain, _nested(functools.partial(_marked, axes), True), leaf)
+        is_marked = _is_tracer(leaf) and _varying(leaf) and not _is_checked()
+        return _retyped(leaf, frozenset()) if is_marked else leaf
 
     return jax.tree.map(drop, tree)
 
 
 def _is_checked() -> bool:
     manual = jax.sharding.get_abstract_mesh().manual_axes
-    return bool(manual and _varying(lax.axis_index(manual[0])))
-
-
-def _can_nest() -> bool:
-    try:
-        jax.eval_shape(_nested(lambda: None, False))
-    except ValueError:
+    if not manual:
         return False
-    return True
+    # The probe has a trace of its own, so that it leaves no `axis_index` in the caller's.
+    (index,) = jax.make_jaxpr(lambda: lax.axis_index(manual[0]))().out_avals
+    return bool(index.manual_axis_type.varying)
 
 
-def _as_typed(call: Callable[[], Result]) -> Result:
-    """Make the call under the check of types, which passes if the devices share one problem."""
-    try:
-        return call()
-    except TypeError as error:
-        if "{V:" not in str(error):  # JAX prints the type of a varying value so.
-            raise
-        raise NotImplementedError(
-            f"JAX {jax.__version__} cannot nest `shard_map` over the same axes, which the solver "
-            "needs for values that vary over them. Pass `check_vma=False` to your `shard_map`."
-        ) from error
+def _indexed_axes(equations: list[JaxprEqn]) -> Axes:
+    """Return the manual axes along which the equations ask for the index of their device."""
+    names = [each.params["axis_name"] for each in equations if each.primitive.name == "axis_index"]
+    return frozenset(jax.tree.leaves(names)) & set(jax.sharding.get_abstract_mesh().manual_axes)
 
 
-def _nested(function: Callable[..., Any], is_checked: bool) -> Callable[..., Any]:
-    whole = PartitionSpec()
-    return jax.shard_map(function, in_specs=whole, out_specs=whole, check_vma=is_checked)
+def _unchecked(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Wrap the function in a `shard_map` over no further axes, which turns `check_vma` off.
 
+    Newer versions of `jax.shard_map` want at least one axis that is not manual yet. So it is
+    traced as if none were manual, and its equation is run with the mesh as it is.
+    """
 
-def _plain(value: Array) -> Array:
-    """Return the value through a trivial operation, which has no varying axes if unchecked."""
-    return lax.expand_dims(value, [0]).squeeze(0)
+    def call(*arguments: Array) -> Any:
+        mesh, whole = jax.sharding.get_abstract_mesh(), PartitionSpec()
+        outer = mesh.update_axis_types(dict.fromkeys(mesh.manual_axes, AxisType.Auto))
+        mapped = jax.shard_map(
+            lambda: function(*arguments),
+            in_specs=(),
+            out_specs=whole,
+            axis_names=set(mesh.manual_axes),
+            check_vma=False,
+        )
+        with jax.sharding.use_abstract_mesh(outer):
+            jaxpr, shapes = jax.make_jaxpr(mapped, return_shape=True)()
+
+        def apply(equation: JaxprEqn, *inputs: Array) -> list[Array]:
+            params = {**equation.params, "mesh": mesh, "newly_manual_axes": frozenset()}
+            return equation.primitive.bind(*inputs, **equation.primitive.get_bind_params(params))
+
+        outputs = Listing(jaxpr).run(apply, *unpack(jaxpr)[1])
+        return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+
+    return call
 
 
 def _is_tracer(leaf: Any) -> bool:
@@ -116,26 +122,29 @@ def _varying(value: Any) -> Axes:
     return frozenset(varying_axes(value))
 
 
-def _marked(axes: Axes, value: Array) -> Array:
-    return lax.pcast(value, tuple(axes - _varying(value)), to="varying")
-
-
 def _enter(axes: Axes, value: Array) -> Array:
     """Return the value. If the devices share it, its cotangent is the sum of theirs."""
-    shared = tuple(axes - _varying(value))
-    return _with_transpose(lambda a: a, lambda a: lax.psum(_marked(axes, a), shared), value)
+    own = _varying(value)
+    return _retyped(lax.pcast(value, tuple(axes - own), to="varying"), own)
 
 
-def _leave(axes: Axes, value: Array) -> Array:
-    """Mark the value as varying. Each device keeps its own cotangent."""
-    return _with_transpose(functools.partial(_marked, axes), _nested(_plain, False), value)
+def _retyped(value: Array, axes: Axes) -> Array:
+    """Give the value a type that varies along these axes. Each device keeps its own cotangent."""
+    return _RETYPE.bind(value, axes=axes)
 
 
-def _with_transpose(
-    forward: Callable[[Array], Array], backward: Callable[[Array], Array], value: Array
-) -> Array:
-    if not eqx.is_inexact_array(value):
-        return forward(value)
-    function = jax.custom_vjp(forward)
-    function.defvjp(lambda a: (forward(a), None), lambda _, cotangent: (backward(cotangent),))
-    return function(value)
+def _type_with_axes(aval: jax.core.ShapedArray, *, axes: Axes) -> jax.core.ShapedArray:
+    return aval.update(manual_axis_type=aval.manual_axis_type.update(varying=axes))
+
+
+def _transposed(cotangent: Array, value: Any, *, axes: Axes) -> list[Array]:
+    return [_retyped(cotangent, value.aval.manual_axis_type.varying)]
+
+
+# `lax.pcast` only adds axes, and its transpose is a sum over the devices.
+_RETYPE = Primitive("retype")
+_RETYPE.def_impl(lambda value, *, axes: value)
+_RETYPE.def_abstract_eval(_type_with_axes)
+mlir.register_lowering(_RETYPE, lambda _, value, *, axes: [value])
+ad.deflinear2(_RETYPE, _transposed)
+batching.defvectorized(_RETYPE)

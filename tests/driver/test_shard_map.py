@@ -80,11 +80,16 @@ def test_each_device_takes_updates_of_its_own():
     assert_allclose(jax.jit(spread(fit, ROWS, ROWS))(CENTRES), CENTRES, atol=1e-3)
 
 
-def test_a_jax_that_cannot_nest_shard_map_names_the_way_out(monkeypatch):
-    def refuse(*_, **__):
-        raise ValueError("all mesh axes are already manual")
+@pytest.mark.parametrize("differentiate", [jax.jacfwd, jax.jacrev])
+def test_a_result_varies_only_over_the_axes_that_its_problem_does(differentiate):
+    mesh = jax.make_mesh((2, 2), ("devices", "unused"), (jax.sharding.AxisType.Auto,) * 2)
 
-    fit = spread(lambda rows: solve(lambda x: jnp.abs(x - rows).sum(), rows).x, ROWS, ROWS)
-    monkeypatch.setattr(jax, "shard_map", refuse)
-    with pytest.raises(NotImplementedError, match="check_vma=False"):
-        jax.jit(fit)(CENTRES)
+    def fit(weight):
+        def f(x):
+            centre = 1 + jax.lax.axis_index("devices")
+            return jnp.sum((x - centre) ** 2 / 2 + weight * centre * jnp.abs(x))
+
+        return solve(f, jnp.zeros(1)).x
+
+    mapped = jax.shard_map(fit, mesh=mesh, in_specs=WHOLE, out_specs=ROWS)
+    assert_allclose(jax.jit(differentiate(mapped))(jnp.array(0.5)), [-1, -2], atol=0.01)
