@@ -244,10 +244,11 @@ def _stall(
     This is the one definition of stagnation. The paper has none, as its arithmetic is exact.
     """
     old, conditions, desired = state.stall, direction.conditions, report.desired_decrease
-    gain = old.gain + jnp.where(report.kind == Kind.SERIOUS, jnp.abs(report.gain), 0)
-    has_failed = report.kind == Kind.FAILED
-    # A long search that gains next to nothing has seen only rounding errors.
-    is_noise = (trials >= WOLFE_TRIALS) & (gain < tolerances.slack)
+    latest = jnp.where(report.kind == Kind.SERIOUS, jnp.abs(report.gain), 0)
+    gain, has_failed = old.gain + latest, report.kind == Kind.FAILED
+    # A long search that gains next to nothing has seen only rounding errors. Such gains may come
+    # from the slopes while f stays as it is, so their sum is no progress either.
+    is_noise = (trials >= WOLFE_TRIALS) & (latest < tolerances.slack)
     advances = gain > jnp.maximum(tolerances.noise, tolerances.negligible)
     advances = (advances | (desired < old.desired_decrease / 2)) & ~has_failed & ~is_noise
     one_step = 1.001 / conditions.stall_limit.astype(gain.dtype)

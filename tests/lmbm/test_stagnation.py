@@ -78,3 +78,5 @@ def test_two_long_searches_through_rounding_errors_are_a_stagnation():
 
     assert searching(2, WOLFE_TRIALS) == 2
     assert searching(2, WOLFE_TRIALS - 1) is None and searching(6, WOLFE_TRIALS) is None
+    # Each of these gains could be a rounding error, although two together exceed the slack.
+    assert searching(4, WOLFE_TRIALS) == 2
