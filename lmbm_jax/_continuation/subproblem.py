@@ -54,7 +54,7 @@ def after_step(
     """Estimate the decrement, and see whether an outer iteration is due."""
     old, report = own.decrement, state.report
     was_restart = jnp.isinf(report.desired_decrease)
-    gain = jnp.where(report.kind == Kind.SERIOUS, jnp.abs(report.gain), 0)
+    gain = report.serious_gain
     is_latest = jnp.arange(WINDOW, dtype=jnp.int32) == (state.steps - 1) % WINDOW
     new = replace(old, gains=jnp.where(is_latest & ~was_restart, gain, old.gains))
     value = _left_to_gain(new, state.steps)

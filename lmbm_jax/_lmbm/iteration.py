@@ -244,7 +244,7 @@ def _stall(
     This is the one definition of stagnation. The paper has none, as its arithmetic is exact.
     """
     old, conditions, desired = state.stall, direction.conditions, report.desired_decrease
-    latest = jnp.where(report.kind == Kind.SERIOUS, jnp.abs(report.gain), 0)
+    latest = report.serious_gain
     gain, has_failed = old.gain + latest, report.kind == Kind.FAILED
     # A long search that gains next to nothing has seen only rounding errors. Such gains may come
     # from the slopes while f stays as it is, so their sum is no progress either.

@@ -51,6 +51,11 @@ class Report(eqx.Module):
     desired_decrease: Scalar  # w, eq. (7)
     remaining: Scalar  # w, or after a null step the minimum of (10), which bounds the next w
 
+    @property
+    def serious_gain(self) -> Scalar:
+        """Return the size of the gain if the step was serious, and 0 otherwise."""
+        return jnp.where(self.kind == Kind.SERIOUS, jnp.abs(self.gain), 0)
+
 
 class Stall(eqx.Module):
     """The steps since the value last fell by a noticeable amount, or w last halved."""
